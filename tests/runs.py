@@ -33,3 +33,14 @@ def short_paper(pop_size=10, **options):
 
 
 both_methods = pytest.mark.parametrize("method", [MOSQP, short_paper], ids=["default", "paper"])
+
+
+def shown(algorithm):
+    """All that a user can read from a run, as plain data."""
+    result = algorithm.result()
+    seen = {name: getattr(result, name) for name in ("X", "F", "G", "H", "CV", "success", "message")}
+    fields = "X", "F", "G", "H", "status", "criticality", "weights", "multipliers", "total"
+    for name in ("pop", "opt"):
+        if (population := getattr(algorithm, name)) is not None:
+            seen[name] = {field: population.get(field).tolist() for field in fields}
+    return {**seen, "n_eval": algorithm.evaluator.n_eval, "n_gen": algorithm.n_gen}

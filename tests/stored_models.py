@@ -1,0 +1,48 @@
+"""The problems that the stored checkpoints name. Neither their names nor their formulas may change."""
+
+import numpy as np
+from pymoo.core.problem import Problem
+
+
+class Bowls(Problem):
+    """Squared distances to 0 and to 1, with a further output. `seen` lists the points at which it ran."""
+
+    def __init__(self, n_var=3, **sizes):
+        super().__init__(n_var=n_var, n_obj=2, xl=-2.0, xu=2.0, **sizes)
+        self.seen = []
+
+    def _evaluate(self, X, out, *args, **kwargs):
+        X = np.array(X, dtype=float)
+        self.seen.extend(x.tobytes() for x in X)
+        out["F"], out["total"] = np.column_stack([(X**2).sum(1), ((X - 1) ** 2).sum(1)]), X.sum(1)
+        self.more(X, out)
+
+    def more(self, X, out):
+        pass
+
+    def __getstate__(self):
+        return {**vars(self), "seen": []}
+
+
+class Impossible(Bowls):
+    def __init__(self):
+        super().__init__(n_ieq_constr=1)
+
+    def more(self, X, out):
+        out["G"] = 1 + X[:, 0] ** 2
+
+
+class Balanced(Bowls):
+    """Two equalities, and a fixed variable."""
+
+    def __init__(self):
+        super().__init__(5, n_eq_constr=2)
+        self.xl[4] = self.xu[4] = 0.25
+
+    def more(self, X, out):
+        out["H"] = np.column_stack([X[:, 0] - np.sin(X[:, 1]), X[:, 2] + X[:, 3] ** 2 - 1])
+
+
+class Analytic(Bowls):
+    def more(self, X, out):
+        out["dF"] = 2 * np.stack([X, X - 1], axis=1)
