@@ -8,7 +8,6 @@ from ._front.run import FrontRun
 from ._model.model import Model
 from ._model.shape import Shape
 from ._paper import PaperRun
-from ._pymoo import checkpoint
 from ._pymoo.driver import Driver
 from ._pymoo.limits import check_size
 from ._pymoo.options import PYMOO_KEYWORDS, check_names, check_values
@@ -122,18 +121,20 @@ class MOSQP(Driver):
         return self
 
     def _new_run(self, problem: Any) -> Run:
-        kind, names, max_variables = METHODS[self._method]
+        kind, _, max_variables = METHODS[self._method]
         count, given = kind.default_starts(self.pop_size), given_starts(self.sampling)
         check_size(problem, max(self.pop_size, count if given is None else len(given)), max_variables)
         shape = Shape.of(problem)
         starts = draw_starts(self.sampling, problem, shape, count, self.random_state)
-        model = Model.of(shape, self.gradient, self.check_gradient)
-        seed = int(self.random_state.integers(2**63))
-        own = {name: getattr(self, name) for name in names}
-        return kind(model, starts, int(self.pop_size), self.qp_solver, float(self.tol), seed, **own)
+        return self._run_of(shape, starts=starts, seed=self._draw_seed())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return checkpoint.pack(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(checkpoint.unpack(state))
+    def _run_of(self, shape: Shape, **drawn: Any) -> Run:
+        kind, names, _ = METHODS[self._method]
+        return kind(
+            model=Model.of(shape, self.gradient, self.check_gradient),
+            pop_size=int(self.pop_size),
+            qp_solver=self.qp_solver,
+            tol=float(self.tol),
+            **drawn,
+            **{name: getattr(self, name) for name in names},
+        )

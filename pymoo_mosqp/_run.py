@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import moocore
 import numpy as np
 
 from ._model.model import Model
 from ._model.rounds import Points, Task
+from ._model.shape import Shape
 from ._sqp.members import Members, Status
 from ._table import Array, Table, empty_cells
 
@@ -22,6 +23,19 @@ def nondominated(F: Array) -> Array:
     if len(F) < 2 or F.shape[1] == 1:
         return np.arange(len(F)) == (F[:, 0].argmin() if len(F) else 0)
     return np.asarray(moocore.is_nondominated(F))
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that users see of a run between two generations."""
+
+    shape: Shape
+    generations: int
+    finished: bool
+    members: Members  # pymoo's `pop`
+    best: Array  # the rows of `opt`
+    source: str  # of derivatives; empty until it is chosen
+    remarks: list[str]
 
 
 @dataclass
@@ -49,6 +63,25 @@ class Run:
 
     def no_points(self) -> Points:
         return Points(self.starts[:0], np.empty((0, self.model.shape.n_rows)), empty_cells(0))
+
+    def drawn(self) -> dict[str, Any]:
+        """What chance decided in setup."""
+        return {"starts": self.starts, "seed": self.seed}
+
+    def held_points(self) -> Points:
+        """The evaluated points that this state holds."""
+        tables = (part for part in vars(self).values() if isinstance(part, Points))
+        return sum((Points(part.X, part.values, part.jacobian) for part in tables), self.no_points())
+
+    def adopt(self, past: Snapshot, spread: Array, evaluated: Points) -> None:
+        """Make this new run go on from one that another release began."""
+        self.generations, self.finished = past.generations, past.finished
+        self.model.spread = spread
+        if past.generations:
+            self._adopt(past.members.copy(), evaluated)
+
+    def _adopt(self, members: Members, evaluated: Points) -> None:
+        self.members = members
 
     def generation(self: R, budget: float) -> Task[R]:
         """The state one generation later. This one stays as it is, so an interruption loses nothing."""
@@ -79,6 +112,18 @@ class Run:
         """The moving members that the budget lets take a step, and at least one of them."""
         rows = np.flatnonzero(self.members.moving)
         return rows[: max(1, int(min(len(rows), budget / (self.model.cost + 4))))]
+
+    def snapshot(self) -> Snapshot:
+        members = self.population()
+        return Snapshot(
+            shape=self.model.shape,
+            generations=self.generations,
+            finished=self.finished,
+            members=members,
+            best=self.optimum(members),
+            source=self.model.source,
+            remarks=self.remarks(),
+        )
 
     def population(self) -> Members:
         """The members that users see."""

@@ -11,7 +11,7 @@ import pytest
 
 import pymoo_mosqp
 from pymoo_mosqp import MOSQP
-from pymoo_mosqp._pymoo.checkpoint import FORMAT
+from pymoo_mosqp._checkpoint import FORMAT
 from pymoo_mosqp._sqp.members import Status
 
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .._model.calibration import choose_differences, measure_noise
+from .._model.calibration import choose_differences, measure_lengths, measure_noise
 from .._model.model import usable
 from .._model.rounds import Points, Task
 from .._run import nondominated
@@ -18,7 +18,7 @@ from .ends import find_ends
 from .filling import fill, sketch
 from .rescaling import rescale
 from .search import glance, search, seek_pieces
-from .seeds import begin, promote
+from .seeds import begin, promote, take_over
 from .selection import lead_over, spread_out
 from .state import Front
 
@@ -36,11 +36,16 @@ class FrontRun(Front):
     def _begin(self, budget: float) -> Task[None]:
         return begin(self, budget)
 
+    def _adopt(self, members: Members, evaluated: Points) -> None:
+        take_over(self, members, evaluated)
+
     def _advance(self, budget: float) -> Task[None]:
         if not self.waves:
             self.waves = 1
             yield from measure_noise(self.model, self.members.points[:1], self.random())
             yield from self.model.choose_source(self.members.points + self.spare, self.random())
+            if self.scales.calibrated.any():  # the front of an adopted run
+                yield from measure_lengths(self.model, self.middle().points, self.scales.now, self.random())
             choose_differences(self.model, self.scales.now, self.tol)
         elif (yield from self._sketch_if_short(budget)):
             return

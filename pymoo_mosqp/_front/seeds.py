@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import moocore
 import numpy as np
 
 from .._model.rounds import Points, Task
-from .._model.shape import finite_box
-from .._sqp.members import Role
+from .._model.shape import Shape, finite_box
+from .._sqp.members import Members, Role, Status
 from .._table import Array
 from .scales import Scales
 from .selection import distance_to, farthest_first, improves_on, lead_over
@@ -27,8 +29,7 @@ def begin(front: Front, budget: float) -> Task[None]:
     model, shape, m = front.model, front.model.shape, front.n_obj
     X = _distinct(front.starts)[: int(min(len(front.starts), max(1, budget / 4)))]
     starts, front.starts = (yield from model.evaluate(X)), X[:0]
-    low, high = finite_box(shape.lower, shape.upper)
-    model.lengths = np.maximum(high - low, np.abs(X).max(0) * np.isinf(shape.upper - shape.lower))
+    model.lengths = _first_lengths(shape, X)
     given = starts.finite.sum()
     if len(X) < FEW_STARTS and shape.n_var and 4 * FEW_STARTS <= budget:
         starts += yield from _draw(front, X[0], FEW_STARTS)
@@ -52,6 +53,25 @@ def begin(front: Front, budget: float) -> Task[None]:
         F = front.scaled(pool)
         best = pool[(F + COMPROMISE * F.sum(1, keepdims=True)).argmin(0)]
         front.launch(best, Role.SEED, np.where(np.eye(m), front.objectives(best), np.inf))
+
+
+def take_over(front: Front, members: Members, evaluated: Points) -> None:
+    """Go on from another release's members. Those that have stopped stay, and the others become seeds."""
+    known = evaluated[evaluated.finite]
+    if not len(known):
+        return
+    front.model.lengths = _first_lengths(front.model.shape, known.X)
+    front.scales = Scales.from_starts(front.model.spread[: front.n_obj], front.objectives(known))
+    advanced = members[members.finite & (members.status != Status.UNREFINED)]
+    front.launch(advanced.points if len(advanced) else known[_ranked(front, known)[:1]], Role.SEED)
+    stopped = np.flatnonzero(~advanced.moving & front.feasible(advanced))
+    front.members[stopped] = advanced[stopped]
+    if len(stopped) > front.n_obj + 1:  # more than the ends and a seed, so these show the front's range
+        scales = front.scales.fitted(front.objectives(advanced[stopped]), np.zeros(front.n_obj))
+        front.scales = replace(scales, calibrated=scales.now)
+    taken = {x.tobytes() for x in front.members.X}
+    front.spare = known[np.array([x.tobytes() not in taken for x in known.X])]
+    front.note(front.spare)
 
 
 def restart(front: Front) -> Task[bool]:
@@ -87,6 +107,12 @@ def promote(front: Front, anywhere: bool) -> bool:
     front.holes = front.holes[distance_to(holes, F) < distance_to(holes, leads[rows])]
     chosen, front.leads = front.leads[rows], front.leads.without(rows)
     return front.launch(chosen, Role.SEED)
+
+
+def _first_lengths(shape: Shape, X: Array) -> Array:
+    """The box's widths, and where it has none, the size of the points."""
+    low, high = finite_box(shape.lower, shape.upper)
+    return np.maximum(high - low, np.abs(X).max(0) * np.isinf(shape.upper - shape.lower))
 
 
 def _distinct(X: Array) -> Array:

@@ -6,6 +6,7 @@ import copy
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from pymoo.core.population import Population
 from pymoo.core.result import Result
 from pymoo.core.termination import NoTermination
 
+from .._checkpoint import FORMAT, facts, resume, upgraded
 from .._model.rounds import Points, Request
-from .._run import Run
-from .._sqp.members import Members
+from .._model.shape import Shape
+from .._run import Run, Snapshot
 from .._table import Array
 from . import report
 from .evaluation import STANDARD_KEYS, outputs_of, run_problem, to_points
@@ -31,7 +33,7 @@ LEAST_SLICE = 16  # points between two looks at the clock; enough to keep a pool
 class Driver(Algorithm):
     """A generation is several rounds of evaluations; pymoo's hooks run when it closes.
 
-    Subclasses supply `_new_run`.
+    Subclasses supply `_new_run` and `_run_of`.
     """
 
     _views: dict[str, Any]
@@ -45,6 +47,13 @@ class Driver(Algorithm):
 
     def _new_run(self, problem: Any) -> Run:
         raise NotImplementedError
+
+    def _run_of(self, shape: Shape, **drawn: Any) -> Run:
+        """A run that has not begun, from the options and from what `Run.drawn` returns."""
+        raise NotImplementedError
+
+    def _draw_seed(self) -> int:
+        return int(self.random_state.integers(2**63))
 
     def setup(self, problem: Any, **kwargs: Any) -> Driver:
         if kwargs.get("termination", self.termination) is None:
@@ -110,7 +119,7 @@ class Driver(Algorithm):
                 return Population.empty()
             wanted = self._await_points()
             # A resumed run may end without another point, but has_next() has promised one.
-            X = self._view("members").X[:1] if wanted is None else wanted.X
+            X = self._snapshot().members.X[:1] if wanted is None else wanted.X
             self._asked = X, self.evaluator.n_eval
         population = Population.new(X=self._book.run.model.shape.expand(self._asked[0]))
         population.set("n_gen", self.n_iter, "n_iter", self.n_iter)
@@ -127,12 +136,15 @@ class Driver(Algorithm):
             raise ValueError(
                 f"tell() needs the {len(X)} points of the last ask(), unchanged and in their order."
             )
-        wanted = None if self._ended() else self._pending()
-        gradients = isinstance(wanted, Request) and wanted.kind == "own gradients"
+        inherited = self._book.inherited is not None and not self._book.answers
+        wanted = None if self._ended() or inherited else self._pending()
+        gradients = inherited or (isinstance(wanted, Request) and wanted.kind == "own gradients")
         answer = self._read(X, outputs_of(infills, shape), gradients)
         # They were counted already if our own evaluator ran them.
         self.evaluator.n_eval = max(self.evaluator.n_eval, counted + len(X))
-        if isinstance(wanted, Request) and np.array_equal(wanted.X, X):
+        if inherited:  # another release may have asked for them
+            self._journal = replace(self._book, paid=self._book.evaluated() + answer)
+        elif isinstance(wanted, Request) and np.array_equal(wanted.X, X):
             self._book.record(answer)
         self._asked = None
         return self.result() if self._await_points() is None else self.opt
@@ -161,11 +173,9 @@ class Driver(Algorithm):
     def _close(self, run: Run | None) -> None:
         """End the generation with a new state, or without one if a limit cut it short."""
         if run is not None:
-            self._journal, self._views = Journal(run), {}
+            self._journal, self._views = Journal(run, paid=self._book.paid), {}
             if self._extras:
-                kept = (
-                    x.tobytes() for part in vars(run).values() if isinstance(part, Points) for x in part.X
-                )
+                kept = (x.tobytes() for x in self._book.evaluated().X)
                 self._extras = {key: self._extras[key] for key in kept if key in self._extras}
         if run is None or run.finished:
             self.termination.terminate()
@@ -173,8 +183,7 @@ class Driver(Algorithm):
         if self.archive is not None and len(self.opt):
             self.archive: Any = self.archive.add(self.opt)
         if self.display.verbose and hasattr(self.output, "filled_by_algorithm"):
-            shape = self._book.run.model.shape
-            report.fill_output(self.output, shape, self._view("members"), self._view("best"))
+            report.fill_output(self.output, self._snapshot())
         self._post_advance()
         if self.termination.has_terminated():
             self.finalize()
@@ -224,18 +233,18 @@ class Driver(Algorithm):
         self._views = {}
         self._individuals = report.Individuals()
 
-    def _view(self, name: str) -> Any:
+    def _snapshot(self) -> Snapshot:
+        if "snapshot" not in self._views:
+            self._views["snapshot"] = self._book.snapshot()
+        return self._views["snapshot"]
+
+    def _view(self, name: str) -> Population | None:
         if self._journal is None:
             return None
-        run, views = self._journal.run, self._views
-        if "members" not in views:
-            members: Members = run.population()
-            rows = run.optimum(members)
-            views.update(members=members, rows=rows, best=members[rows])
-        if name not in views and run.generations:
-            population = self._individuals.of(run.model.shape, views["members"], self._extras)
-            views.update({"pop": population, "opt": population[views["rows"]], **views})
-        return views.get(name)
+        if name not in self._views and (run := self._snapshot()).generations:
+            population = self._individuals.of(run.shape, run.members, self._extras)
+            self._views.update({"pop": population, "opt": population[run.best], **self._views})
+        return self._views.get(name)
 
     def _replace_view(self, name: str, value: Population | None) -> None:
         if value is not None:
@@ -250,7 +259,7 @@ class Driver(Algorithm):
 
     def result(self) -> Result:
         """The front so far, at any time."""
-        run = self._book.run
+        run = self._snapshot()
         if self.start_time is None:
             self.start_time = time.time()
         result = super().result()
@@ -260,9 +269,11 @@ class Driver(Algorithm):
             ending = "The run can go on."
         else:
             ending = "The termination stopped the run before its work was done."
-        result.success, result.message = report.verdict(run, self._view("best"), ending)
+        result.success, result.message = report.verdict(run, ending)
         result.algorithm = self
         return result
+
+    # Copies and checkpoints
 
     def _state(self) -> dict[str, Any]:
         """The attributes, without caches and without the progress bar's thread."""
@@ -271,20 +282,41 @@ class Driver(Algorithm):
             state["display"] = copy.copy(self.display)
             state["display"].progress = None
         if self._journal is not None:
-            state["_journal"] = Journal(self._journal.run, self._journal.budget, list(self._journal.answers))
+            state["_journal"] = self._journal.copy()
         return state
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._state()
+        state = self._state()
+        journal, asked, extras = (state.pop(name) for name in ("_journal", "_asked", "_extras"))
+        if journal is None:
+            return {**state, "format": FORMAT, "facts": None, "resume": None}
+        run = journal.run
+        known = facts.Facts(
+            self._snapshot(), run.drawn(), run.model.spread, journal.evaluated(), asked, extras
+        )
+        return {**state, "format": FORMAT, "facts": facts.write(known), "resume": resume.seal(journal)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        state = dict(upgraded(state))
+        _, record, sealed = (state.pop(name) for name in ("format", "facts", "resume"))
+        self.__dict__.update(state, _journal=None, _asked=None, _extras={})
         self._forget_views()
+        if record is not None:
+            known = facts.read(record)
+            self._asked, self._extras = known.asked, known.extras
+            self._journal = resume.unseal(sealed) or self._successor(known)
+
+    def _successor(self, known: facts.Facts) -> Journal:
+        """A journal that goes on from the facts of another release's run."""
+        run = self._run_of(known.snapshot.shape, **known.drawn)
+        run.adopt(known.snapshot, known.spread, known.evaluated)
+        return Journal(run, paid=known.evaluated if len(known.evaluated) else None, inherited=known.snapshot)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Driver:
         """Copies share the problem, as a copy would lose its pool, and the states, which never change."""
         twin = memo[id(self)] = type(self).__new__(type(self))
         state = self._state()
         shared = {name: state.pop(name) for name in ("problem", "_journal")}
-        Driver.__setstate__(twin, {**copy.deepcopy(state, memo), **shared})
+        twin.__dict__.update(copy.deepcopy(state, memo), **shared)
+        twin._forget_views()
         return twin

@@ -11,7 +11,7 @@ from pymoo.util.display.column import Column
 from pymoo.util.display.output import Output
 
 from .._model.shape import Shape
-from .._run import Run
+from .._run import Snapshot
 from .._sqp.members import Members, Status
 from .._table import Array
 
@@ -56,9 +56,9 @@ def _build(shape: Shape, members: Members, extras: dict[bytes, dict[str, Any]]) 
     return individuals
 
 
-def verdict(run: Run, best: Members, ending: str) -> tuple[bool, str]:
+def verdict(run: Snapshot, ending: str) -> tuple[bool, str]:
     """res.success and res.message."""
-    shape = run.model.shape
+    shape, best = run.shape, run.members[run.best]
     success = bool(len(best) and shape.violation(best.values)[0] == 0)
     if success:
         counts = np.bincount(best.status)
@@ -70,8 +70,8 @@ def verdict(run: Run, best: Members, ending: str) -> tuple[bool, str]:
         found = "Found no feasible point: the model returned NaN or inf at every start."
     else:
         found = "Found no feasible point, as nothing has been evaluated."
-    source = [f"Gradients: {run.model.source}."] if run.model.source else []
-    return success, " ".join([found, ending, *source, *run.remarks()])
+    source = [f"Gradients: {run.source}."] if run.source else []
+    return success, " ".join([found, ending, *source, *run.remarks])
 
 
 def _least_violation(shape: Shape, values: Array) -> str:
@@ -93,12 +93,13 @@ def default_output() -> Output:
     return output
 
 
-def fill_output(output: Output, shape: Shape, population: Members, best: Members) -> None:
+def fill_output(output: Output, run: Snapshot) -> None:
+    shape, best = run.shape, run.members[run.best]
     violation = float(shape.violation(best.values).min(initial=np.inf))
     measured = best.criticality[np.isfinite(best.criticality)]
     values = {
         "n_nds": len(best) if violation == 0 else 0,
-        "moving": int(population.moving.sum()),
+        "moving": int(run.members.moving.sum()),
         "cv_min": violation,
         "criticality": float(measured.max()) if len(measured) else None,
     }

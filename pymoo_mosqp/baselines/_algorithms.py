@@ -8,7 +8,6 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.shape import Shape, finite_box
-from .._pymoo import checkpoint
 from .._pymoo.driver import Driver
 from .._pymoo.limits import check_size
 from .._pymoo.options import PYMOO_KEYWORDS, check_names, check_values
@@ -22,15 +21,13 @@ COMMON = ("pop_size", "gradient", "tol", "max_steps", "check_gradient")
 MAX_VARIABLES = 2_000  # both methods hold dense matrices of n_var x n_var
 HESSIANS = ("differences", "identity")
 
-RECORDS: dict[str, type] = {"weighted sum run": WeightedSumRun, "fliege vaz run": FliegeVazRun}
-checkpoint.RECORDS.update(RECORDS)
-checkpoint.NAMES.update({kind: name for name, kind in RECORDS.items()})
-
 
 class _Baseline(Driver):
-    """Checked options, and checkpoints of plain data."""
+    """Checked options, and the run that they describe."""
 
     _OPTIONS: tuple[str, ...]
+    _RUN: type[Run]
+    _RUN_OPTIONS: tuple[str, ...]
 
     def _configure(self, keywords: dict[str, Any], **options: Any) -> None:
         check_names(keywords, self._OPTIONS + PYMOO_KEYWORDS)
@@ -49,20 +46,19 @@ class _Baseline(Driver):
         super().setup(problem, **kwargs)
         return self
 
-    def _model(self, problem: Any, given: Any) -> Model:
+    def _shape(self, problem: Any, given: Any) -> Shape:
         check_size(problem, self.pop_size if given is None else len(given), MAX_VARIABLES)
-        return Model.of(Shape.of(problem), self.gradient, self.check_gradient)
+        return Shape.of(problem)
 
-    def _run_of(self, kind: type[Run], model: Model, starts: Any, **own: Any) -> Run:
-        seed = int(self.random_state.integers(2**63))
-        # DAQP proves at once that a subproblem is infeasible; a second opinion would take most of the time.
-        return kind(model, starts, len(starts), "daqp", float(self.tol), seed, **own)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return checkpoint.pack(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(checkpoint.unpack(state))
+    def _run_of(self, shape: Shape, **drawn: Any) -> Run:
+        return self._RUN(
+            model=Model.of(shape, self.gradient, self.check_gradient),
+            pop_size=len(drawn["starts"]),
+            qp_solver="daqp",  # it proves infeasibility at once; a second opinion would take most of the time
+            tol=float(self.tol),
+            **drawn,
+            **{name: getattr(self, name) for name in self._RUN_OPTIONS},
+        )
 
 
 class WeightedSum(_Baseline):
@@ -92,6 +88,8 @@ class WeightedSum(_Baseline):
 
     __module__ = "pymoo_mosqp.baselines"  # the name that checkpoints hold
     _OPTIONS = (*COMMON, "weights")
+    _RUN = WeightedSumRun
+    _RUN_OPTIONS = ("max_steps",)
 
     def __init__(
         self,
@@ -112,11 +110,11 @@ class WeightedSum(_Baseline):
         given_weights(options["weights"])
 
     def _new_run(self, problem: Any) -> Run:
-        model = self._model(problem, given_weights(self.weights))
-        weights = draw_weights(self.weights, self.pop_size, model.shape.n_obj, self.random_state)
-        low, high = finite_box(model.shape.lower, model.shape.upper)
+        shape = self._shape(problem, given_weights(self.weights))
+        weights = draw_weights(self.weights, self.pop_size, shape.n_obj, self.random_state)
+        low, high = finite_box(shape.lower, shape.upper)
         starts = np.tile(low / 2 + high / 2, (len(weights), 1))
-        return self._run_of(WeightedSumRun, model, starts, weights=weights, max_steps=self.max_steps)
+        return self._run_of(shape, starts=starts, seed=self._draw_seed(), weights=weights)
 
 
 class FliegeVaz(_Baseline):
@@ -153,6 +151,8 @@ class FliegeVaz(_Baseline):
 
     __module__ = "pymoo_mosqp.baselines"  # the name that checkpoints hold
     _OPTIONS = (*COMMON, "sampling", "hessian")
+    _RUN = FliegeVazRun
+    _RUN_OPTIONS = ("hessian", "max_steps")
 
     def __init__(
         self,
@@ -175,6 +175,6 @@ class FliegeVaz(_Baseline):
             raise ValueError(f"hessian={hessian!r} is not one of {', '.join(map(repr, HESSIANS))}.")
 
     def _new_run(self, problem: Any) -> Run:
-        model = self._model(problem, given_starts(self.sampling))
-        starts = draw_starts(self.sampling, problem, model.shape, self.pop_size, self.random_state)
-        return self._run_of(FliegeVazRun, model, starts, hessian=self.hessian, max_steps=self.max_steps)
+        shape = self._shape(problem, given_starts(self.sampling))
+        starts = draw_starts(self.sampling, problem, shape, self.pop_size, self.random_state)
+        return self._run_of(shape, starts=starts, seed=self._draw_seed())

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,9 @@ class WeightedSumRun(Run):
     weights: Array = field(default_factory=lambda: np.empty((0, 0)))
     max_steps: int = 500
 
+    def drawn(self) -> dict[str, Any]:
+        return {**super().drawn(), "weights": self.weights}
+
     def _begin(self, budget: float) -> Task[None]:
         centre = yield from self.model.begin(self.starts[:1])
         self.members = Members.at(centre[np.zeros(len(self.weights), dtype=int)])
@@ -51,9 +55,9 @@ class WeightedSumRun(Run):
 
     def _advance(self, budget: float) -> Task[None]:
         members, shape, rows = self.members, self.model.shape, self.affordable(budget)
-        if self.generations == 1:
-            yield from self.model.choose_source(members.points[:1], self.random())
-            members.jacobian[:] = yield from self.model.differentiate(members.points[:1])
+        yield from self.model.choose_source(members.points[rows[:1]], self.random())
+        if self.generations == 1 or members.jacobian[rows[0]] is None:
+            members.jacobian[members.moving] = yield from self.model.differentiate(members.points[rows[:1]])
         centre = Point(members.X[rows[0]], members.values[rows[0]], members.jacobian[rows[0]])
         if np.isfinite(centre.jacobian).all():
             ends, jacobians, statuses, steps = zip(*(yield from self._solve(centre, self.weights[rows])))

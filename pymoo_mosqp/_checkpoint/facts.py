@@ -1,0 +1,104 @@
+"""The facts of format 2, as dicts, lists, numbers and arrays.
+
+Every key is written out here, so that renaming a field of the solver cannot change the format.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._model.rounds import Points
+from .._model.shape import Shape
+from .._run import Snapshot
+from .._sqp.members import Members, Status
+from .._table import Array, empty_cells
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What another release needs in order to show a run, and to go on with it."""
+
+    snapshot: Snapshot
+    drawn: Record  # what chance decided in setup: the starts, the seed, and WeightedSum's weights
+    spread: Array  # (n_rows,) how much each output varied over the starts
+    evaluated: Points  # those that the run still holds
+    asked: tuple[Array, int] | None  # the points that await their tell, and n_eval when they were asked
+    extras: dict[bytes, Record]  # the problem's other outputs, by the bytes of their point
+
+
+def write(facts: Facts) -> Record:
+    snapshot, shape, members = facts.snapshot, facts.snapshot.shape, facts.snapshot.members
+    return {
+        "shape": {
+            "n_obj": shape.n_obj,
+            "n_ieq": shape.n_ieq,
+            "n_eq": shape.n_eq,
+            "lower": shape.lower,
+            "upper": shape.upper,
+            "free": shape.free,
+            "template": shape.template,
+        },
+        "drawn": facts.drawn,
+        "generations": snapshot.generations,
+        "finished": snapshot.finished,
+        "source": snapshot.source,
+        "remarks": snapshot.remarks,
+        "spread": facts.spread,
+        "pop": {
+            "X": members.X,
+            "values": members.values,
+            "status": [Status(number).name.lower() for number in members.status],
+            "criticality": members.criticality,
+            "multipliers": members.multipliers,
+            "penalty": members.penalty,
+            "steps": members.steps,
+        },
+        "opt": snapshot.best,
+        "evaluated": {"X": facts.evaluated.X, "values": facts.evaluated.values},
+        "asked": None if facts.asked is None else {"X": facts.asked[0], "n_eval": facts.asked[1]},
+        "extras": facts.extras,
+    }
+
+
+def read(record: Record) -> Facts:
+    sizes, pop, asked = record["shape"], record["pop"], record["asked"]
+    shape = Shape(*(sizes[key] for key in ("n_obj", "n_ieq", "n_eq", "lower", "upper", "free", "template")))
+    members = Members(
+        **vars(_points(pop)),
+        status=np.array([Status[name.upper()] for name in pop["status"]], dtype=int),
+        criticality=pop["criticality"],
+        multipliers=pop["multipliers"],
+        penalty=pop["penalty"],
+        steps=pop["steps"],
+    )
+    snapshot = Snapshot(
+        shape=shape,
+        generations=record["generations"],
+        finished=record["finished"],
+        members=members,
+        best=record["opt"],
+        source=record["source"],
+        remarks=record["remarks"],
+    )
+    return Facts(
+        snapshot=snapshot,
+        drawn=record["drawn"],
+        spread=record["spread"],
+        evaluated=_points(record["evaluated"]),
+        asked=None if asked is None else (asked["X"], asked["n_eval"]),
+        extras=record["extras"],
+    )
+
+
+def _points(record: Record) -> Points:
+    """Only format 1 has Jacobians. It marks the rows that the problem left out with inf."""
+    jacobians = empty_cells(len(record["X"]))
+    for row, jacobian in enumerate(record.get("jacobian", ())):
+        if jacobian is not None and np.isfinite(jacobian).all():
+            jacobians[row] = jacobian
+    return Points(record["X"], record["values"], jacobians)

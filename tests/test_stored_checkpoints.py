@@ -1,0 +1,88 @@
+"""Checkpoints of other releases: they show what they showed, and go on without paying twice."""
+
+import lzma
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from models import CutB, assert_b_front
+from pymoo.core.evaluator import Evaluator
+from runs import ask_and_tell, both_methods, shown
+from stored_models import Bowls
+
+from pymoo_mosqp import MOSQP
+from pymoo_mosqp._checkpoint import resume
+
+FILES = sorted((Path(__file__).parent / "data").glob("checkpoints_v*/*.pkl.xz"))
+every_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name[:-7]}")
+
+
+def load(path):
+    with lzma.open(path) as file:
+        return pickle.load(file)
+
+
+def from_another_release(algorithm, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(resume, "engine", lambda: "another")
+        checkpoint = pickle.dumps(algorithm)
+    return pickle.loads(checkpoint)
+
+
+@every_file
+def test_a_stored_run_shows_what_it_showed(path, monkeypatch):
+    stored = load(path)
+    algorithm = stored["algorithm"]
+    for twin in (
+        algorithm,
+        pickle.loads(pickle.dumps(algorithm)),
+        from_another_release(algorithm, monkeypatch),
+    ):
+        np.testing.assert_equal(shown(twin), stored["shown"])
+        np.testing.assert_equal([shown(past) for past in twin.history], stored["history"])
+
+
+@every_file
+def test_a_stored_run_goes_on_without_paying_twice(path):
+    stored = load(path)
+    algorithm, before = stored["algorithm"], stored["shown"]
+    paid = list(before.get("pop", {}).get("X", []))
+    if stored["asked"] is not None:
+        asked = algorithm.ask()
+        np.testing.assert_array_equal(asked.get("X"), stored["asked"])
+        algorithm.tell(infills=Evaluator().eval(algorithm.problem, asked))
+        paid += stored["asked"].tolist()
+    told = len(getattr(algorithm.problem, "seen", ()))
+    result = algorithm.run()
+
+    assert "finished its work" in result.message
+    assert result.success == ("infeasible" not in path.name)
+    if result.success:
+        assert (result.opt.get("status") == "converged").sum() >= 0.8 * len(result.X)
+        assert len(result.X) >= (0.9 * algorithm.pop_size if is_front(path) else 1)
+    if isinstance(algorithm.problem, Bowls):
+        seen = algorithm.problem.seen
+        refused_trace = algorithm.evaluator.n_eval - before["n_eval"] - len(seen)
+        assert 0 <= refused_trace <= 6
+        again = {np.array(x).tobytes() for x in paid} & set(seen[told:])
+        assert not again or "many_variables" in path.name  # there, only a run gives the gradient
+
+
+def is_front(path):
+    return not path.name.startswith(("paper", "fliege_vaz"))
+
+
+@both_methods
+def test_a_new_release_at_every_few_turns_still_finishes(method, monkeypatch):
+    problem = CutB()
+    algorithm = method(10).setup(problem, seed=1)
+    for rounds in (0, 1, 5, 20, 40):
+        ask_and_tell(algorithm, problem, rounds=rounds)
+        asked, before = algorithm.ask(), shown(algorithm)
+        algorithm = from_another_release(algorithm, monkeypatch)
+        np.testing.assert_equal(shown(algorithm), before)
+        algorithm.tell(infills=Evaluator().eval(problem, asked))
+    result = ask_and_tell(algorithm, problem)
+    assert algorithm.evaluator.n_eval == problem.count
+    assert_b_front(result.X, points=8 if method is MOSQP else 2, end=0.7)
