@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ._front.run import FrontRun
@@ -35,13 +37,14 @@ class MOSQP(Driver):
         The starts: a pymoo Sampling, a Population, or one or more points. Random by default.
     gradient
         "analytic" (the problem's dF, dG and dH), "autograd", "forward" or "central" differences, or
-        "auto" for the first of these that works.
+        "auto" for the first of these that works. Or a function from one point to a dict with any of "dF",
+        "dG" and "dH", dense or sparse.
     qp_solver
-        "daqp", "osqp", or "auto" to choose by size and fall back on the other.
+        "daqp", "piqp", "osqp", or "auto" to choose by size and sparsity.
     tol
         A point has converged when its scaled criticality is at most this.
     check_gradient
-        Whether to check the problem's own gradients against differences.
+        Whether to check supplied gradients against differences.
     **kwargs
         pymoo's keywords, such as callback, output, save_history and return_least_infeasible.
 
@@ -59,7 +62,7 @@ class MOSQP(Driver):
         self,
         pop_size: int = 100,
         sampling: Any = None,
-        gradient: str = "auto",
+        gradient: str | Callable[..., Any] = "auto",
         qp_solver: str = "auto",
         tol: float = 1e-5,
         *,
@@ -78,7 +81,7 @@ class MOSQP(Driver):
         cls,
         pop_size: int = 100,
         sampling: Any = None,
-        gradient: str = "auto",
+        gradient: str | Callable[..., Any] = "auto",
         qp_solver: str = "auto",
         r: float = 0.5,
         beta: float = 1e-4,
@@ -123,15 +126,17 @@ class MOSQP(Driver):
     def _new_run(self, problem: Any) -> Run:
         kind, _, max_variables = METHODS[self._method]
         count, given = kind.default_starts(self.pop_size), given_starts(self.sampling)
-        check_size(problem, max(self.pop_size, count if given is None else len(given)), max_variables)
+        members = max(self.pop_size, count if given is None else len(given))
+        check_size(problem, members, max_variables, sparse=kind is FrontRun, function=callable(self.gradient))
         shape = Shape.of(problem)
         starts = draw_starts(self.sampling, problem, shape, count, self.random_state)
         return self._run_of(shape, starts=starts, seed=self._draw_seed())
 
     def _run_of(self, shape: Shape, **drawn: Any) -> Run:
         kind, names, _ = METHODS[self._method]
+        shape = replace(shape, members=max(int(self.pop_size), len(drawn["starts"])))
         return kind(
-            model=Model.of(shape, self.gradient, self.check_gradient),
+            model=Model.of(shape, self.gradient, self.check_gradient, seeks_pattern=kind is FrontRun),
             pop_size=int(self.pop_size),
             qp_solver=self.qp_solver,
             tol=float(self.tol),

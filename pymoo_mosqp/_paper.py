@@ -14,7 +14,6 @@ from ._model.rounds import Task
 from ._model.shape import Shape
 from ._run import Run
 from ._sqp import qp
-from ._sqp.landing import land
 from ._sqp.members import Members, Status
 from ._table import Array, batches
 
@@ -86,7 +85,7 @@ class PaperRun(Run):
 
     def _advance(self, budget: float) -> Task[None]:
         members, shape = self.members, self.model.shape
-        yield from self.model.choose_source(members.points, self.random())
+        yield from self.model.choose_sources(members.points, self.random())
         rows = self.affordable(budget)
         members.jacobian[rows] = yield from self.model.differentiate(members.points[rows])
         for part in batches(len(rows), shape.n_var * (shape.n_rows + 3 * shape.n_var)):
@@ -124,7 +123,7 @@ class PaperRun(Run):
         if outside.any():
             reach = LAST_MOVE * self.tol
             points = members.points[outside]
-            members[outside] = yield from land(self.model, points, jacobians[outside], np.ones(n), reach)
+            members[outside] = yield from self.landed(points, jacobians[outside], reach)
 
     def _merits(self, values: Array, sigma: Array) -> Array:
         """Psi_j(x) = f_j(x) + sigma Phi(x). The bounds add nothing to Phi, as no point leaves the box."""

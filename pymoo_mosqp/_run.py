@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import moocore
@@ -12,6 +12,7 @@ import numpy as np
 from ._model.model import Model
 from ._model.rounds import Points, Task
 from ._model.shape import Shape
+from ._sqp.feasibility import land
 from ._sqp.members import Members, Status
 from ._table import Array, Table, empty_cells
 
@@ -76,7 +77,7 @@ class Run:
     def adopt(self, past: Snapshot, spread: Array, evaluated: Points) -> None:
         """Make this new run go on from one that another release began."""
         self.generations, self.finished = past.generations, past.finished
-        self.model.spread = spread
+        self.model.scaling = replace(self.model.scaling, spread=spread)
         if past.generations:
             self._adopt(past.members.copy(), evaluated)
 
@@ -112,6 +113,11 @@ class Run:
         """The moving members that the budget lets take a step, and at least one of them."""
         rows = np.flatnonzero(self.members.moving)
         return rows[: max(1, int(min(len(rows), budget / (self.model.cost + 4))))]
+
+    def landed(self, points: Points, jacobians: Array, reach: float) -> Task[Points]:
+        """Points just outside, moved into the feasible set by at most `reach` in the user's units."""
+        unscaled = replace(self.model.scaling, lengths=np.ones(self.model.shape.n_var))
+        return land(unscaled, self.model.evaluate, points, jacobians, reach)
 
     def snapshot(self) -> Snapshot:
         members = self.population()

@@ -47,8 +47,8 @@ class Table:
         return type(self)(*[column.copy() for column in vars(self).values()])
 
 
-def cells(items: Iterable[Array | None]) -> Array:
-    """A column of matrices. Tables share these when copied, so they are replaced and never changed."""
+def cells(items: Iterable[object]) -> Array:
+    """A column of matrices or records. Copies of a table share them, so they are never changed."""
     return np.fromiter(items, dtype=object)
 
 

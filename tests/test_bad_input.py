@@ -33,7 +33,7 @@ def test_an_option_of_the_other_method():
     [
         *(("pop_size", value) for value in (0, -1, 2.5, "10", True, None)),
         *(("tol", value) for value in (0, -1e-3, np.nan, np.inf, "1e-3")),
-        *(("gradient", value) for value in ("exact", None, np.ones((2, 2)), len)),
+        *(("gradient", value) for value in ("exact", None, np.ones((2, 2)), {"dF": len})),
         *(
             ("sampling", value)
             for value in ("lhs", [], [[1, 2], [3]], np.ones((2, 2, 2)), FloatRandomSampling)

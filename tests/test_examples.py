@@ -71,6 +71,28 @@ def test_batch_reactor(run):
     assert Path("batch_reactor.png").exists()
 
 
+def test_sparse_control(run):
+    assert "10 converged" in run("sparse_control.py", "--quick")
+    assert Path("sparse_control.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [
+        ("heated_plate", (4,)),
+        ("power_flow", (14,)),
+        ("mean_variance", (50,)),
+        ("ridge", (8,)),
+        ("value_at_risk", (20, 30)),
+    ],
+)
+def test_large_models_agree_with_ipopt_when_small(benchmark_module, name, sizes):
+    large = benchmark_module("large")
+    _, _, _, converged, error, *_ = large.row(large.Case(name, name, sizes, 10))
+    assert converged == "10 of 10"
+    assert float(error) < 1e-4
+
+
 def test_reactor_equalities_hold_on_a_simulated_batch():
     problem = runpy.run_path(str(EXAMPLES / "batch_reactor.py"))["BatchReactor"]()
     k1, k2 = 4000 * np.exp(-2500 / 330), 620_000 * np.exp(-5000 / 330)

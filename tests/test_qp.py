@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pymoo_mosqp._sqp import qp
 
 INF = np.inf
-SOLVERS = pytest.mark.parametrize("solver", ["daqp", "osqp"])
-ALL_SOLVERS = pytest.mark.parametrize("solver", ["daqp", "osqp", "auto"])
+SOLVERS = pytest.mark.parametrize("solver", ["daqp", "osqp", "piqp"])
+ALL_SOLVERS = pytest.mark.parametrize("solver", ["daqp", "osqp", "piqp", "auto"])
 SEEDS = st.integers(0, 2**32 - 1)
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 

@@ -25,7 +25,7 @@ def load(path):
 
 def from_another_release(algorithm, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(resume, "engine", lambda: "another")
+        patch.setattr(resume, "ENGINE", "another")
         checkpoint = pickle.dumps(algorithm)
     return pickle.loads(checkpoint)
 

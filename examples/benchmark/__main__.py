@@ -14,11 +14,12 @@ import argparse
 from pathlib import Path
 
 import fronts
+import large
 import page
 import parallel
 import scale
 
-PARTS = {"fronts": fronts.measure, "scale": scale.measure, "parallel": parallel.measure}
+PARTS = {part.__name__: part.measure for part in (fronts, scale, large, parallel)}
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 

@@ -7,7 +7,6 @@ import io
 import pickle
 import zlib
 from contextlib import suppress
-from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,7 @@ import numpy as np
 Record = dict[str, Any]
 
 
-@cache
-def engine() -> str:
+def _digest() -> str:
     """A digest of the package's version and code. Unlike a number, nobody can forget to raise it."""
     digest = hashlib.sha256()
     with suppress(metadata.PackageNotFoundError):
@@ -26,6 +24,9 @@ def engine() -> str:
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()
+
+
+ENGINE = _digest()  # on import, as the files may be upgraded while a long run goes on
 
 
 def seal(state: Any) -> Record:
@@ -44,12 +45,12 @@ def seal(state: Any) -> Record:
     file = io.BytesIO()
     Pickler(file, protocol=4).dump(state)
     outside = [array for _, array in arrays.values()]
-    return {"engine": engine(), "state": zlib.compress(file.getvalue(), 1), "arrays": outside}
+    return {"engine": ENGINE, "state": zlib.compress(file.getvalue(), 1), "arrays": outside}
 
 
 def unseal(sealed: Record | None) -> Any:
     """The state, or None if another solver wrote it."""
-    if sealed is None or sealed["engine"] != engine():
+    if sealed is None or sealed["engine"] != ENGINE:
         return None
     arrays = sealed["arrays"]
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._sqp.members import Role, Status
+from .._sqp.members import Status
 from .._table import Array
 from .curve import Holes, axis_of
+from .members import AimedMembers, Role
 from .selection import SAME, distance_to, efficient, lead_over
 from .state import Front
 
@@ -22,6 +23,7 @@ def collect(front: Front, arrived: Array) -> None:
     members, F = front.members, front.scaled(front.members)
     stopped = ~members.moving
     feasible = stopped & front.feasible(members)
+    _note_ends(front, members[arrived & feasible & (members.role == Role.END)])
     if not feasible.any():
         violation = np.where(stopped, front.model.shape.violation(members.values, front.tolerance), np.inf)
         front.members = members[~stopped | (np.arange(len(F)) == violation.argmin()) & np.isfinite(violation)]
@@ -31,7 +33,7 @@ def collect(front: Front, arrived: Array) -> None:
     rows = rows[np.argsort(members.status[rows], kind="stable")]
     rows = np.delete(rows, KDTree(F[rows]).query_pairs(SAME, output_type="ndarray")[:, 1])
     kept = np.zeros(len(F), dtype=bool)
-    kept[rows[efficient(F[rows])]] = True
+    kept[rows[efficient(F[rows], members.tilt[rows])]] = True
 
     if (seeds := arrived & feasible & (members.role == Role.SEED)).any():
         _weigh_evidence(front, F, seeds, feasible, kept)
@@ -40,6 +42,15 @@ def collect(front: Front, arrived: Array) -> None:
     front.members = members[kept | ~stopped]
     if not front.members.moving.any():
         front.note(front.no_points())
+
+
+def _note_ends(front: Front, ends: AimedMembers) -> None:
+    """Keep the least value of each objective that an end has shown to be a minimum."""
+    aimed = np.isfinite(ends.aim)
+    certain = np.isin(ends.status, (Status.CONVERGED, Status.NOISY)) & (aimed.sum(1) == 1)
+    certain &= ~ends.held_back
+    values = np.where(aimed, front.objectives(ends), np.inf)[certain]
+    front.minima = np.minimum(front.minima, values.min(0, initial=np.inf))
 
 
 def _weigh_evidence(front: Front, F: Array, seeds: Array, stopped: Array, kept: Array) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 from .._model.model import usable
 from .._model.pinned import pinned_jacobians
 from .._model.rounds import Points, Task
-from .._sqp.members import AimedMembers, Role
-from .._table import Array, is_empty
+from .._table import Array, empty_cells, is_empty
 from .curve import Births, Curve, axis_of
+from .members import SLACK, AimedMembers, Role
 from .selection import distance_to, farthest_first, lead_over, spread_out
 from .state import BETTER, Front
 from .surface import blends, typical_spacing
@@ -17,6 +17,7 @@ from .surface import blends, typical_spacing
 MAX_BARREN = 9  # waves in a row that leave the front no larger
 SPARE = 4  # members beyond the need, in the last waves on a surface
 CORRECTIONS = 3  # steps with a borrowed Jacobian; each costs one evaluation
+CURVE_SLACK = 0.2  # in 1 / size: how far beside its aim a member of a curve may stop
 SPOILT = 100  # in scales; a blend that far from its aim met a pole or a stand-in value
 
 
@@ -49,18 +50,18 @@ def sketch(front: Front, best: Points, budget: float) -> Task[None]:
 
 
 def _fill_curve(front: Front, curve: Curve, budget: float, finely: bool) -> Task[bool]:
-    front.members, front.slack = front.members[curve.rows[~curve.crowded(front.size)]], 0.2 / front.size
+    front.members, slack = front.members[curve.rows[~curve.crowded(front.size)]], CURVE_SLACK / front.size
     members, curve = front.members, front.curve() or curve
     patient = front.barren <= MAX_BARREN - 3  # edges that never settle must not hold up the rest
     edges = curve.extensions(front.size)[: None if patient else 0]
-    X, hold = members.X / front.model.lengths, bool(len(edges)) or not finely
+    X, hold = members.X / front.model.scaling.lengths, bool(len(edges)) or not finely
     births = curve.fillings(X, front.size, at_once=not patient, hold=hold)
     births = births[: int(min(len(births), budget))]
-    front.launch(
-        members.points[edges.parents[:, 0]], Role.EXTEND, _aims(front, edges.aim), _inherited(members, edges)
-    )
+    starts = members.points[edges.parents[:, 0]]
+    front.members += _children(front, members, edges, starts, Role.EXTEND, slack)
     if len(births):
-        yield from _start(front, births, (yield from _evaluate(front, members, births)), budget - len(births))
+        points = yield from _evaluate(front, members, births)
+        yield from _start(front, births, points, slack, budget - len(births))
     return bool(len(edges) or len(births))
 
 
@@ -83,8 +84,7 @@ def _fill_surface(front: Front, budget: float, finely: bool) -> Task[bool]:
     births.aim[~beaten] = front.scaled(points)[~beaten]
     rows = farthest_first(births.aim, count, distance_to(births.aim, np.vstack([F, tried])), 0, appeal)
     front.tried = np.vstack([front.tried, front.scales.undo(births.aim[rows])])
-    front.slack = 0.02
-    yield from _start(front, births[rows], points[rows], budget - len(births))
+    yield from _start(front, births[rows], points[rows], SLACK, budget - len(births))
     return bool(len(rows))
 
 
@@ -105,17 +105,25 @@ def _evaluate(front: Front, parents: Points, births: Births) -> Task[Points]:
     return front.model.evaluate(front.model.shape.clip(_blend(births, parents.X)))
 
 
-def _inherited(members: AimedMembers, births: Births) -> Array:
-    """The curvature of the nearest parent that has one. An end's, with a weight of rho, is no use."""
-    known = members.curvature.copy()
-    known[members.role == Role.END] = None
-    curvature = known[births.parents[:, 0]]
-    for parents in births.parents.T[1:]:
-        curvature = np.where(is_empty(curvature), known[parents], curvature)
-    return curvature
+def _children(
+    front: Front, members: AimedMembers, births: Births, points: Points, role: Role, slack: float
+) -> AimedMembers:
+    """New members with their parents' multipliers and least rho, and the nearest one's curvature."""
+    new = AimedMembers.towards(points, _aims(front, births.aim), role, front.settings)
+    new.slack[:], new.tilt[:] = slack, members.tilt[births.parents].min(1)
+    # An end may lie on a root's bound, where slopes, and so multipliers and curvature, are wild.
+    is_end = members.role == Role.END
+    inner = np.where(is_end, empty_cells(len(members)), members.curvature)
+    for column in (inner, members.curvature) if front.model.structure else (inner,):
+        for parents in births.parents.T:
+            new.curvature[:] = np.where(is_empty(new.curvature), column[parents], new.curvature)
+    shares = np.maximum(births.weights, 0) * np.where(is_end[births.parents], 1e-9, 1)
+    shares /= shares.sum(1, keepdims=True)
+    new.multipliers[:] = np.einsum("kp,kpr->kr", shares, members.multipliers[births.parents])
+    return new
 
 
-def _start(front: Front, births: Births, points: Points, budget: float) -> Task[None]:
+def _start(front: Front, births: Births, points: Points, slack: float, budget: float) -> Task[None]:
     """Launch from the blends, or from a lead that is better for the aim."""
     members, aims = front.members[~front.members.moving], np.where(front.scales.flat, np.inf, births.aim)
 
@@ -129,8 +137,9 @@ def _start(front: Front, births: Births, points: Points, budget: float) -> Task[
         theirs = merits(front.leads)
         better = theirs.min(1) < np.minimum(own, merits(members[np.unique(births.parents)]).min(1)) - BETTER
         points[better], replaced = front.leads[theirs.argmin(1)[better]], replaced | better
-    new = AimedMembers.towards(points, _aims(front, births.aim), Role.FILL, _inherited(members, births))
-    rows = np.flatnonzero(~replaced & usable(members.jacobian)[births.parents].all(1))
+    new = _children(front, members, births, points, Role.FILL, slack)
+    lends = usable(members.jacobian) & [isinstance(jacobian, np.ndarray) for jacobian in members.jacobian]
+    rows = np.flatnonzero(~replaced & lends[births.parents].all(1))
     if len(rows) and not front.model.is_exact and budget > len(rows) * (CORRECTIONS + front.model.cost):
         with new.editing(rows) as group:
             yield from _borrow_jacobians(front, group, members, births[rows])
@@ -140,12 +149,15 @@ def _start(front: Front, births: Births, points: Points, budget: float) -> Task[
 def _borrow_jacobians(front: Front, new: AimedMembers, members: AimedMembers, births: Births) -> Task[None]:
     """Use the parents' Jacobians, which cost nothing, to save the new members some of their own."""
     blank = np.zeros((front.model.shape.n_rows, front.model.shape.n_var))
-    jacobians = _blend(births, np.stack([blank if J is None else J for J in members.jacobian]))
+    jacobians = _blend(
+        births, np.stack([J if isinstance(J, np.ndarray) else blank for J in members.jacobian])
+    )
     rows, stepper = np.arange(len(new)), front.stepper()
     for _ in range(CORRECTIONS):
         if len(rows):
-            with new.editing(rows) as group:
-                rows = rows[(yield from stepper.correct(group, jacobians[rows]))]
-    multipliers = np.nan_to_num(members.multipliers[births.parents[:, 0]])
-    measured = yield from pinned_jacobians(front.model, new.points, jacobians, multipliers, front.random())
-    new.jacobian[:] = measured
+            new[rows], moved = yield from stepper.correct(new[rows], jacobians[rows])
+            rows = rows[moved]
+    if front.model.source == "forward" and front.model.cost == front.model.shape.n_var:
+        multipliers = np.nan_to_num(members.multipliers[births.parents[:, 0]])
+        scaling, rng = front.model.scaling, front.random()
+        new.jacobian[:] = yield from pinned_jacobians(scaling, new.points, jacobians, multipliers, rng)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._model.differences import moved
 from .._model.model import Model
-from .._model.rounds import Points, Task, values_at
+from .._model.rounds import Kind, Points, Task, values_at
 from .._table import Array, empty_cells
 
 VALLEYS = 24  # refined on each line
@@ -37,11 +37,11 @@ class Lines:
 
     def evaluate(self, lines: Array, positions: Array) -> Task[Points]:
         X = moved(np.tile(self.x, (len(lines), 1)), self.variables[lines], positions)
-        return Points(X, (yield from values_at(X)), empty_cells(len(X)))
+        return Points(X, (yield from values_at(X, Kind.VALUES)), empty_cells(len(X)))
 
     def sample(self, model: Model, count: int, rng: np.random.Generator) -> Task[tuple[Lines, Points]]:
         """Add `count` points to each line: its bounds, and a randomly shifted grid between them."""
-        x, reach = self.x[self.variables], UNBOUNDED * model.lengths[self.variables]
+        x, reach = self.x[self.variables], UNBOUNDED * model.scaling.lengths[self.variables]
         lower, upper = model.shape.lower[self.variables], model.shape.upper[self.variables]
         lower, upper = (
             np.where(np.isfinite(lower), lower, x - reach),

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._model.calibration import choose_differences, measure_lengths, measure_noise
 from .._model.rounds import Task
-from .._sqp.members import Role
 from .ends import find_ends
+from .members import Role
 from .selection import FAR, spread_out
 from .state import Front
 
@@ -27,7 +27,7 @@ def rescale(front: Front) -> Task[bool]:
         return False
     if not front.scales.flat.any() and front.scales.fitted(F, np.zeros(front.n_obj)).stale:
         yield from measure_noise(model, middle, front.random())
-    front.scales = front.scales.fitted(F, model.noise[: front.n_obj])
+    front.scales = front.scales.fitted(F, model.scaling.noise[: front.n_obj])
     if not front.scales.stale:
         return False
 
@@ -35,12 +35,12 @@ def rescale(front: Front) -> Task[bool]:
         replace(front.scales, calibrated=front.scales.now),
         front.calibrations + 1,
     )
-    steps = model.step * model.lengths
-    yield from measure_lengths(model, middle, front.scales.now, front.random())
-    choose_differences(model, front.scales.now, front.tol)
+    steps = model.scaling.step * model.scaling.lengths
+    yield from measure_lengths(model, middle, front.scales.now, front.prices(), front.random())
+    choose_differences(model, front.scales.now, front.prices(), front.tol)
     old = front.members
-    if not model.is_exact and (steps > STALE_STEP * model.step * model.lengths).any() | (
-        model.source == "central"
+    if not model.is_exact and (steps > STALE_STEP * model.scaling.step * model.scaling.lengths).any() | (
+        "central" in model.source
     ):
         old.jacobian[:] = None
     front.holes, front.end_starts, front.largest = front.holes[:0], front.end_starts[:0], 0

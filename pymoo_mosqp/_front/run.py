@@ -6,15 +6,15 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from .._matrices import SMALL, entries
 from .._model.calibration import choose_differences, measure_lengths, measure_noise
 from .._model.model import usable
 from .._model.rounds import Points, Task
 from .._run import nondominated
-from .._sqp.curvature import DENSE_LIMIT
 from .._sqp.members import Members, Status
 from .._table import Array, batches
 from .arrivals import collect
-from .ends import find_ends
+from .ends import end_remarks, find_ends
 from .filling import fill, sketch
 from .rescaling import rescale
 from .search import glance, search, seek_pieces
@@ -43,10 +43,12 @@ class FrontRun(Front):
         if not self.waves:
             self.waves = 1
             yield from measure_noise(self.model, self.members.points[:1], self.random())
-            yield from self.model.choose_source(self.members.points + self.spare, self.random())
+            yield from self.model.choose_sources(self.members.points + self.spare, self.random())
             if self.scales.calibrated.any():  # the front of an adopted run
-                yield from measure_lengths(self.model, self.middle().points, self.scales.now, self.random())
-            choose_differences(self.model, self.scales.now, self.tol)
+                yield from measure_lengths(
+                    self.model, self.middle().points, self.scales.now, self.prices(), self.random()
+                )
+            choose_differences(self.model, self.scales.now, self.prices(), self.tol)
         elif (yield from self._sketch_if_short(budget)):
             return
         elif not self.members.moving.any():
@@ -90,11 +92,11 @@ class FrontRun(Front):
         members.status[rows[~usable(members.jacobian[rows])]] = Status.FAILED
         rows, stepper = rows[members.moving[rows]], self.stepper()
         F, feasible = self.scaled(members), self.feasible(members)
-        behind = np.maximum(-lead_over(F[rows], F[feasible & ~members.moving]), 0)
+        behind = np.maximum(-lead_over(F[rows], F[feasible & ~members.moving], self.tilt), 0)
         self._extend_trail(members.points[rows[feasible[rows]]])
-        for part in batches(len(rows), 4 * shape.n_var * (shape.n_rows + min(shape.n_var, DENSE_LIMIT))):
-            with members.editing(rows[part]) as group:
-                yield from stepper.step(group, behind[part])
+        stored = max((entries(jacobian).size for jacobian in members.jacobian[rows]), default=0)
+        for part in batches(len(rows), 4 * (stored + shape.n_var * min(shape.n_var, SMALL))):
+            members[rows[part]] = yield from stepper.step(members[rows[part]], behind[part])
         if (arrived := moving & ~members.moving).any():
             collect(self, arrived)
 
@@ -122,7 +124,7 @@ class FrontRun(Front):
         """The members, and while the run lasts the points that may yet become some."""
         members = Members(*(getattr(self.members, column.name) for column in fields(Members)))
         if self.finished and len(members):
-            return members[spread_out(self.scaled(members), self.pop_size)]
+            return members[spread_out(self.scaled(members), self.pop_size, tilt=self.tilt)]
         others = Members.at(self.leads + self.trail if self.waves else self.spare)
         others.status[:] = Status.UNREFINED
         everyone = members + others
@@ -134,18 +136,20 @@ class FrontRun(Front):
 
     def optimum(self, population: Members) -> Array:
         rows = super().optimum(population)
-        return rows[spread_out(self.scaled(population)[rows], self.pop_size)]
+        return rows[spread_out(self.scaled(population)[rows], self.pop_size, tilt=self.tilt)]
 
     def progress(self) -> float:
         return min(1.0, float((~self.members.moving).sum() / self.size))
 
     def remarks(self) -> list[str]:
-        flat = self.waves > 0 and not self.model.spread.any()
+        flat = self.waves > 0 and not self.model.scaling.spread.any()
         unsearched = self.finished and self.waves > 0 and not self.searches
         remarks = {
             "It ran out of waves: the front may have gaps, or no end.": self.waves > MAX_WAVES,
             "The problem has local fronts, so a better one may exist.": self.local_fronts and self.found,
             "The budget left no room to search for other fronts.": unsearched,
+            "The gradients have single precision, which limits the accuracy.": self.model.scaling.precision
+            > 1e-9,
             "The outputs were equal at all starts.": flat,
         }
-        return [remark for remark, holds in remarks.items() if holds]
+        return end_remarks(self) + [remark for remark, holds in remarks.items() if holds]

@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._model.rounds import Points, Task
-from .._sqp.members import AimedMembers, Role
 from .._table import Array
 from .ends import end_aims
 from .lines import Lines
+from .members import AimedMembers, Role
 from .seeds import restart
 from .selection import distance_to, farthest_first, lead_over, tilted
 from .state import BETTER, Front
@@ -58,7 +58,7 @@ def glance(front: Front, budget: float) -> Task[bool]:
         return False
     members, F = front.members, front.scaled(front.members)
     appeal = np.full(len(F), 0.1)
-    appeal[tilted(F).argmin(0)] = 1
+    appeal[tilted(F, front.tilt).argmin(0)] = 1
     if curve := front.curve():
         appeal[curve.rows[curve.is_end]] = 1
     distances = distance_to(F, front.scales.apply(front.searched))
@@ -87,7 +87,9 @@ def _survey(front: Front, base: Points, effort: int) -> Task[tuple[Lines, Points
     variables = np.sort(rng.permutation(model.shape.n_var)[:MAX_VARIABLES])
     count = int(np.clip(effort // len(variables), 4, 64))
     lines, points = yield from Lines.through(base, variables).sample(model, count, rng)
-    threshold = BETTER * np.r_[front.scales.now, model.spread[front.n_obj :]] + 10 * model.noise
+    threshold = (
+        BETTER * np.r_[front.scales.now, model.scaling.spread[front.n_obj :]] + 10 * model.scaling.noise
+    )
     threshold[model.shape.columns["H"]] = np.inf  # no move of one variable keeps to an equality
     turning = lines.rugged(threshold)
     front.rugged |= bool(turning.any())
@@ -112,7 +114,8 @@ def _follow(front: Front, base: AimedMembers, points: Points, rugged: bool | np.
     if not len(combined):
         return False
     winner = combined[np.argsort(score(combined.values))[:1]]
-    front.leads = front.leads[lead_over(front.scaled(front.leads), front.scaled(winner)) > 0]
+    if front.feasible(winner)[0]:
+        front.leads = front.leads[lead_over(front.scaled(front.leads), front.scaled(winner)) > 0]
     front.local_fronts |= bool(rugged) if found else front.searches > 1
     if rugged and found:  # the old ends lie on the old front, but the new one may not dominate them
         aims = end_aims(front)

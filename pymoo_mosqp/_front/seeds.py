@@ -9,8 +9,9 @@ import numpy as np
 
 from .._model.rounds import Points, Task
 from .._model.shape import Shape, finite_box
-from .._sqp.members import Members, Role, Status
+from .._sqp.members import Members, Status
 from .._table import Array
+from .members import Role
 from .scales import Scales
 from .selection import distance_to, farthest_first, improves_on, lead_over
 from .state import Front
@@ -29,7 +30,7 @@ def begin(front: Front, budget: float) -> Task[None]:
     model, shape, m = front.model, front.model.shape, front.n_obj
     X = _distinct(front.starts)[: int(min(len(front.starts), max(1, budget / 4)))]
     starts, front.starts = (yield from model.evaluate(X)), X[:0]
-    model.lengths = _first_lengths(shape, X)
+    model.scaling = replace(model.scaling, lengths=_first_lengths(shape, X))
     given = starts.finite.sum()
     if len(X) < FEW_STARTS and shape.n_var and 4 * FEW_STARTS <= budget:
         starts += yield from _draw(front, X[0], FEW_STARTS)
@@ -38,14 +39,14 @@ def begin(front: Front, budget: float) -> Task[None]:
         front.launch(starts, Role.SEED)
         return
     # Random points may all fail, lie on a plateau, or be hopelessly far from many equalities.
-    if (shape.n_eq > 1 or not model.spread[:m].any()) and 4 * DRAWS <= budget:
+    if (shape.n_eq > 1 or not model.scaling.spread[:m].any()) and 4 * DRAWS <= budget:
         starts += yield from _draw(front, X[0], DRAWS)
         model.inspect(starts)
     front.spare = starts[starts.finite]
     if not len(front.spare):
         return
 
-    front.scales = Scales.from_starts(model.spread[:m], front.objectives(front.spare))
+    front.scales = Scales.from_starts(model.scaling.spread[:m], front.objectives(front.spare))
     front.note(front.spare)
     _launch_spare(front, _ranked(front, front.spare[: given or None])[:1])
     pool = front.spare[_ranked(front, front.spare)[: max(FEW_STARTS, front.feasible(front.spare).sum())]]
@@ -60,8 +61,8 @@ def take_over(front: Front, members: Members, evaluated: Points) -> None:
     known = evaluated[evaluated.finite]
     if not len(known):
         return
-    front.model.lengths = _first_lengths(front.model.shape, known.X)
-    front.scales = Scales.from_starts(front.model.spread[: front.n_obj], front.objectives(known))
+    front.model.scaling = replace(front.model.scaling, lengths=_first_lengths(front.model.shape, known.X))
+    front.scales = Scales.from_starts(front.model.scaling.spread[: front.n_obj], front.objectives(known))
     advanced = members[members.finite & (members.status != Status.UNREFINED)]
     front.launch(advanced.points if len(advanced) else known[_ranked(front, known)[:1]], Role.SEED)
     stopped = np.flatnonzero(~advanced.moving & front.feasible(advanced))
@@ -85,7 +86,7 @@ def restart(front: Front) -> Task[bool]:
     rows = _ranked(front, front.spare)[: 2 * count]
     if not front.model.shape.n_eq:
         rows = np.union1d(rows, _ranked(front, front.spare, by_violation=False)[:count])
-    X, known = (points.X / front.model.lengths for points in (front.spare[rows], front.members))
+    X, known = (points.X / front.model.scaling.lengths for points in (front.spare[rows], front.members))
     return _launch_spare(front, rows[farthest_first(X, count, distance_to(X, known))])
 
 
@@ -124,7 +125,7 @@ def _draw(front: Front, near: Array, count: int) -> Task[Points]:
 
     Half are drawn towards the centre: in many variables, a uniform point is never near it.
     """
-    shape, lengths, rng = front.model.shape, front.model.lengths, front.random()
+    shape, lengths, rng = front.model.shape, front.model.scaling.lengths, front.random()
     low = np.where(np.isfinite(shape.lower), shape.lower, near - lengths)
     high = np.where(np.isfinite(shape.upper), shape.upper, near + lengths)
     offsets = rng.uniform(-0.5, 0.5, (count, shape.n_var))
@@ -134,7 +135,7 @@ def _draw(front: Front, near: Array, count: int) -> Task[Points]:
 
 def _ranked(front: Front, points: Points, by_violation: bool = True) -> Array:
     """The rows by violation, then by Pareto rank, then by the sum of the objectives."""
-    spread, F = front.model.spread[front.n_obj :], front.scaled(points)
+    spread, F = front.model.scaling.spread[front.n_obj :], front.scaled(points)
     missed = front.model.shape.violations(points.values, front.tolerance) / np.where(spread > 0, spread, 1)
     rank = moocore.pareto_rank(F) if front.n_obj > 1 and len(F) else F[:, 0]
     return np.lexsort([F.sum(1), rank, missed.sum(1) * by_violation])

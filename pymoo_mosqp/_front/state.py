@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._model.rounds import Points
 from .._model.shape import EQUALITY_TOLERANCE
 from .._run import Run
-from .._sqp.members import AimedMembers, Role
+from .._sqp.settings import Frame, Settings
 from .._sqp.step import Stepper
 from .._table import Array
 from .curve import Curve, Holes, axis_of
+from .members import AimedMembers, Role
 from .scales import Scales
 from .selection import distance_to, efficient, farthest_first, spread_out
 
@@ -34,7 +35,8 @@ class Front(Run):
     end_starts: Array = field(init=False)  # objectives from which the ends have been sought
     searched: Array = field(init=False)  # objectives from which the search has been run
     tried: Array = field(init=False)  # aims that have been used on a surface
-    slack: float = 0.02  # how far beside its aim a new member may stop
+    minima: Array = field(init=False)  # of each objective, as far as an end has confirmed one
+    settings: Settings = field(default_factory=Settings)
     waves: int = 0
     calibrations: int = 0
     searches: int = 0
@@ -50,7 +52,9 @@ class Front(Run):
         none, m = self.no_points(), self.n_obj
         self.leads = self.spare = self.trail = none
         self.end_starts = self.searched = self.tried = empty = np.empty((0, m))
-        self.members, self.holes = AimedMembers.towards(none, empty, Role.SEED), Holes(empty, empty)
+        self.settings = replace(self.settings, tol=self.tol, qp_solver=self.qp_solver)
+        self.members = AimedMembers.towards(none, empty, Role.SEED, self.settings)
+        self.holes, self.minima = Holes(empty, empty), np.full(m, np.inf)
         self.scales = Scales.from_starts(np.ones(m), np.ones((1, m)))
 
     @property
@@ -67,13 +71,18 @@ class Front(Run):
         if not self.model.shape.n_eq:
             return np.empty(0)
         model, H = self.model, self.model.shape.columns["H"]
-        strict = EQUALITY_AIM * np.where(model.varies, np.minimum(1, model.spread / 10), 1)[H]
-        return np.minimum(EQUALITY_TOLERANCE, np.maximum(strict, 4 * model.noise[H]))
+        strict = EQUALITY_AIM * np.where(model.scaling.varies, np.minimum(1, model.scaling.spread / 10), 1)[H]
+        return np.minimum(EQUALITY_TOLERANCE, np.maximum(strict, 4 * model.scaling.noise[H]))
 
     @property
     def worthwhile(self) -> float:
         """The least gain in scaled objectives that is neither noise nor trivial."""
-        return float(BETTER + 10 * self.model.noise[: self.n_obj] @ (1 / self.scales.now))
+        return float(BETTER + 10 * self.model.scaling.noise[: self.n_obj] @ (1 / self.scales.now))
+
+    @property
+    def tilt(self) -> float:
+        """The least rho of any member."""
+        return float(self.members.tilt.min(initial=self.settings.tilt))
 
     @property
     def found(self) -> bool:
@@ -92,8 +101,15 @@ class Front(Run):
         """The member that is the most even compromise."""
         return self.members[spread_out(self.scaled(self.members), 1)]
 
+    def prices(self) -> Array:
+        """The constraints' multipliers at the middle member, for weights that sum to 1 in today's scales."""
+        multipliers = self.middle().multipliers[0]
+        prices = multipliers[self.n_obj :] / (multipliers[: self.n_obj] @ self.scales.now)
+        return np.nan_to_num(prices, posinf=0, neginf=0)
+
     def stepper(self) -> Stepper:
-        return Stepper(self.model, self.scales.now, self.tolerance, self.slack, self.tol, self.qp_solver)
+        frame = Frame(self.model.scaling, self.scales.now, self.tolerance, self.settings)
+        return Stepper(frame, self.model, self.random)
 
     def curve(self) -> Curve | None:
         """The front as a curve, or None if it is not one."""
@@ -104,13 +120,19 @@ class Front(Run):
         aims, origins = (self.scales.apply(part) @ axis for part in (self.holes.aim, self.holes.origin))
         return Curve(order, F[order], F[order] @ axis, aims, np.nan_to_num(np.sign(aims - origins)))
 
-    def launch(
-        self, points: Points, role: Role, aims: Array | None = None, curvature: Array | None = None
-    ) -> bool:
+    def launch(self, points: Points, role: Role, aims: Array | None = None) -> bool:
         """Start new members, by default aimed at where they stand; say whether there were any."""
         if len(points):
             aims = self.objectives(points) if aims is None else aims
-            self.members += AimedMembers.towards(points, aims, role, curvature)
+            new = AimedMembers.towards(points, aims, role, self.settings)
+            # One that starts from a member goes on with what that one has learnt.
+            same = {x.tobytes(): row for row, x in enumerate(self.members.X)}
+            for row, x in enumerate(points.X):
+                if (old := same.get(x.tobytes())) is not None:
+                    new.tilt[row] = self.members.tilt[old]
+                    new.curvature[row] = self.members.curvature[old]
+                    new.multipliers[row] = self.members.multipliers[old]
+            self.members += new
         return bool(len(points))
 
     def note(self, points: Points) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._table import Array, batches
 from .rounds import Points, Task, values_at
+from .scaling import Scaling
 from .shape import Shape
 
 # Offsets, in steps, of each attempt. The later ones avoid a wall on either side, then isolated failures.
@@ -73,9 +74,10 @@ def slopes_and_bends(
 
 
 def differences(
-    shape: Shape, points: Points, steps: Array, central: bool, jumps: Array, wanted: Array | None = None
+    scaling: Scaling, points: Points, *, central: bool, wanted: Array | None = None
 ) -> Task[Array]:
-    """Jacobians (k, n_rows, n_var). `steps` is (k, n_var), and so is `wanted`, which picks the columns."""
+    """Dense Jacobians (k, n_rows, n_var). `wanted`, (k, n_var), picks the columns; the others are NaN."""
+    shape, steps, jumps = scaling.shape, scaling.steps(points.X), scaling.jumps(points.values)
     jacobians = np.full((len(points), shape.n_rows, shape.n_var), np.nan)
     owners, variables = np.nonzero(np.ones(steps.shape) if wanted is None else wanted)
     found = yield from slopes_and_bends(

@@ -1,67 +1,77 @@
-"""The problem as the methods see it: values, and Jacobians from the best source that works."""
+"""The problem as the methods see it: values, and derivatives from the best sources that work."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._table import Array, batches, cells, is_empty
-from .differences import differences
-from .noise import EPSILON
-from .rounds import Points, Request, Task
+from .._matrices import Matrix, dense, entries, on_top, stack
+from .._table import Array, cells, empty_cells, is_empty
+from . import hessians
+from .choice import choose_sources, instead_of_trace
+from .hessians import Hessians, Plan, Structure
+from .rounds import Kind, Points, Request, Task, unevaluated
+from .scaling import Scaling
 from .shape import Shape
-from .source import choose_source, stop_tracing, suspect_traces
-
-JUMP = 1e3  # times a value and its spread
+from .sources import Differences, Source, Trace, ask_in_batches
 
 
 @dataclass
 class Model:
-    """What is known about the problem's derivatives. Its arrays are replaced, never changed."""
+    """What is known about the problem. Its fields are replaced, never changed."""
 
-    shape: Shape
-    gradient: str  # the user's choice
+    scaling: Scaling
+    gradient: str  # the user's choice; "function" for a callable
     check_gradient: bool
-    source: str  # "" until chosen, then "analytic", "autograd", "forward" or "central"
-    lengths: Array  # (n_var,) the distance over which each variable matters
-    spread: Array  # (n_rows,) how much each output varies over the starts; 0 if it does not
-    noise: Array  # (n_rows,)
-    step: float  # of differences, in lengths
-    least_step: float  # of differences, relative to |x|
+    seeks_pattern: bool  # whether the method can use sparse Jacobians, so that differences look for them
+    sources: tuple[Source, ...]  # empty until they are chosen; then each output has one
+    own_keys: tuple[str, ...] | None = None  # the outputs whose gradients the problem sets, once seen
+    structure: Structure | None = None  # of the second derivatives, once it has been sought
 
     @classmethod
-    def of(cls, shape: Shape, gradient: str, check_gradient: bool) -> Model:
-        """A model with the textbook steps, sqrt(eps) max(1, |x|) for forward differences."""
-        step = EPSILON ** (1 / 3 if gradient == "central" else 1 / 2)
-        source = gradient if gradient in ("forward", "central") else ""
-        lengths = np.minimum(1, shape.upper - shape.lower)
-        zeros = np.zeros(shape.n_rows)
-        return cls(shape, gradient, check_gradient, source, lengths, zeros, zeros, step, step)
+    def of(
+        cls, shape: Shape, gradient: object, check_gradient: bool, *, seeks_pattern: bool = False
+    ) -> Model:
+        choice = "function" if callable(gradient) else str(gradient)
+        central = choice == "central"
+        insisted = (
+            (Differences(shape.keys, central, seeks_pattern),) if central or choice == "forward" else ()
+        )
+        return cls(Scaling.textbook(shape, central=central), choice, check_gradient, seeks_pattern, insisted)
+
+    @property
+    def shape(self) -> Shape:
+        return self.scaling.shape
+
+    @property
+    def source(self) -> str:
+        """The sources' names, for the message."""
+        if len(self.sources) == 1:
+            return self.sources[0].name
+        return ", ".join(f"{one.name} for {' and '.join(one.keys)}" for one in self.sources)
 
     @property
     def is_exact(self) -> bool:
-        return self.source in ("analytic", "autograd")
-
-    @property
-    def varies(self) -> Array:
-        """Marks the outputs whose spread is more than their noise could explain."""
-        return self.spread > 1e3 * self.noise
-
-    def merit_noise(self, multipliers: Array) -> Array:
-        """The noise in sums of the outputs with these weights."""
-        return np.abs(multipliers) @ self.noise
+        return not self.scaling.differenced.any()
 
     @property
     def cost(self) -> int:
-        """Evaluations per Jacobian."""
-        return 1 if self.is_exact else self.shape.n_var * (2 if self.source == "central" else 1)
+        """Evaluations for one Jacobian."""
+        return sum(source.cost(self.shape) for source in self.sources) or self.shape.n_var
 
     def evaluate(self, X: Array) -> Task[Points]:
-        """Values at X. A problem's own gradients come with them, so that no point is run twice."""
-        own = self.gradient in ("auto", "analytic") and self.source in ("", "analytic")
-        points: Points = yield Request(X, "own gradients" if own else "values")
-        return points.copy()
+        """Values at X. If the problem sets all its gradients they come too, so no point is run twice."""
+        undecided = not self.sources and self.gradient in ("auto", "analytic")
+        if not (undecided or self.source == "analytic"):
+            return (yield Request(X)).points.copy()
+        answer = yield from ask_in_batches(self.shape, X, Kind.VALUES_WITH_GRADIENTS)
+        if undecided and not self.own_keys and answer.points.finite.any():
+            self.own_keys = answer.keys
+        points = answer.points.copy()
+        if answer.keys != self.shape.keys:
+            points.jacobian[:] = None
+        return points
 
     def begin(self, X: Array) -> Task[Points]:
         """Evaluate the starts."""
@@ -77,69 +87,103 @@ class Model:
                     f"The problem declares {where.stop - where.start} value(s) of {key}, but out['{key}'] "
                     "was never set (or is +inf at every start). Set it in _evaluate, or correct the count."
                 )
-        self.spread = np.array([_spread(column) for column in starts.values[starts.finite].T])
+        spread = _spreads(starts.values[starts.finite])
+        self.scaling = replace(self.scaling, spread=spread)
 
-    def choose_source(self, points: Points, rng: np.random.Generator) -> Task[None]:
-        """Settle on the problem's own gradients, a trace or differences, checking the first two."""
-        if not self.source:
-            yield from choose_source(self, points, rng)
+    def choose_sources(self, points: Points, rng: np.random.Generator) -> Task[None]:
+        """Give each output the first source that works, unless that has been done."""
+        if self.sources or not points.finite.any():
+            return
+        sources, precision = yield from choose_sources(
+            self.scaling, points, self.gradient, self.own_keys, rng, check=self.check_gradient
+        )
+        self.scaling = replace(self.scaling, precision=precision)
+        self._use(sources)
+
+    def _use(self, sources: tuple[Source, ...]) -> None:
+        """Take these sources, and differences for the outputs that they leave."""
+        rest = tuple(key for key in self.shape.keys if not any(key in source.keys for source in sources))
+        self.sources = (*sources, Differences(rest, seeks_pattern=self.seeks_pattern)) if rest else sources
+        differenced = np.isin(np.arange(self.shape.n_rows), self.shape.rows_of(rest))
+        self.scaling = replace(self.scaling, differenced=differenced)
 
     def differentiate(self, points: Points) -> Task[Array]:
         """The Jacobians of points with finite values, as cells, holding NaN where no way works."""
-        jacobians = points.jacobian.copy()
-        if self.source == "autograd" and (rows := np.flatnonzero(is_empty(jacobians))).size:
-            jacobians[rows] = yield from self._exact(points.X[rows], points.values[rows])
-        if self.is_exact and (rows := _unusable(jacobians)).size:
+        jacobians = yield from self._by_any_means(points)
+        return jacobians if self.seeks_pattern else cells(map(dense, jacobians))
+
+    def _by_any_means(self, points: Points) -> Task[Array]:
+        shape, jacobians = self.shape, points.jacobian.copy()
+        if (rows := np.flatnonzero(is_empty(jacobians))).size:
+            jacobians[rows] = yield from self._derive(points[rows])
+        if self.scaling.differenced.all() and not is_empty(jacobians).any():
+            return jacobians
+        if not self.scaling.differenced.all() and (rows := np.flatnonzero(~usable(jacobians))).size:
             # Roots have no slope on their bound, but they have one a hair inside.
-            hair = self.steps(points.X[rows])
-            inside = np.clip(points.X[rows], self.shape.lower + hair, self.shape.upper - hair)
-            jacobians[rows] = yield from self._exact(self.shape.clip(inside), None)
-        jacobians[suspect_traces(self, jacobians)] = None
-        if (rows := _unusable(jacobians)).size:
-            measured = yield from self.differences(points[rows])
-            jacobians[rows] = cells(jacobian.copy() for jacobian in measured)
+            hair = self.scaling.steps(points.X[rows])
+            inside = np.clip(points.X[rows], shape.lower + hair, shape.upper - hair)
+            jacobians[rows] = yield from self.jacobians_at(shape.clip(inside))
+        if (rows := np.flatnonzero(~usable(jacobians) | self._suspect(jacobians))).size:
+            last_resort = Differences(shape.keys, seeks_pattern=self.seeks_pattern, too_dense=True)
+            jacobians[rows] = (yield from last_resort.derive(self.scaling, points[rows])).jacobians
         return jacobians
 
-    def differences(self, points: Points, wanted: Array | None = None) -> Task[Array]:
-        steps, central = self.steps(points.X), self.source == "central"
-        return differences(self.shape, points, steps, central, self.jumps(points.values), wanted)
-
-    def jumps(self, values: Array) -> Array:
-        """The changes from these values that can only be a stand-in such as 1e12, and no slope."""
-        return JUMP * (np.abs(values) + np.where(self.spread > 0, self.spread, np.inf))
-
-    def steps(self, X: Array) -> Array:
-        return np.maximum(self.step * self.lengths, self.least_step * np.abs(X))
-
-    def _exact(self, X: Array, expected: Array | None) -> Task[Array]:
-        """Supplied or traced Jacobians. A trace that goes wrong at any time ends the tracing."""
-        jacobians = np.full(len(X), None)
-        for part in batches(len(X), 4 * self.shape.n_var):
-            answer = yield Request(X[part], "trace" if self.source == "autograd" else "own gradients")
-            if isinstance(answer, str):
-                stop_tracing(self, answer)
-                break
-            if expected is not None and not self._agree(answer.values, expected[part]):
-                stop_tracing(self, "the model returns other values when it is traced")
-                break
-            jacobians[part] = answer.jacobian
+    def jacobians_at(self, X: Array) -> Task[Array]:
+        """The Jacobians at probes, by the chosen sources alone. They are empty where the model fails."""
+        if self.is_exact:
+            return (yield from self._derive(unevaluated(self.shape, X)))
+        points, jacobians = (yield Request(X, Kind.PROBES)).points, empty_cells(len(X))
+        if points.finite.any():
+            jacobians[points.finite] = yield from self._derive(points[points.finite])
         return jacobians
 
-    def _agree(self, traced: Array, plain: Array) -> bool:
-        allowed = 1e-9 * (np.abs(plain) + self.spread) + 20 * self.noise
-        return not (np.abs(traced - plain) > allowed).any()
+    def _derive(self, points: Points) -> Task[Array]:
+        """Each source's rows, put together. A trace that goes wrong at any time gives way to differences."""
+        found = []
+        for source in self.sources:
+            found.append((yield from source.derive(self.scaling, points)))
+            if found[-1].refusal:
+                instead_of_trace(self.gradient, found[-1].refusal)
+                self._use(tuple(other for other in self.sources if other is not source))
+                return empty_cells(len(points))
+        self.sources = tuple(derived.source for derived in found)
+        if len(found) == 1:
+            return found[0].jacobians
+        return cells(self._assemble(blocks) for blocks in zip(*(derived.jacobians for derived in found)))
+
+    def _assemble(self, blocks: tuple[Matrix | None, ...]) -> Matrix | None:
+        if any(block is None for block in blocks):
+            return None
+        rows = np.concatenate([self.shape.rows_of(source.keys) for source in self.sources])
+        return on_top(blocks)[np.argsort(rows)]
+
+    def _suspect(self, jacobians: Array) -> Array:
+        """Marks the traces in which a varying objective has no slope, as in a branch that rounds it."""
+        suspect, m = np.zeros(len(jacobians), dtype=bool), self.shape.n_obj
+        if any(isinstance(source, Trace) and "F" in source.keys for source in self.sources):
+            for i in np.flatnonzero(~is_empty(jacobians)):
+                sloped = stack([jacobians[i]]).first_rows(m)[0].any(1)
+                suspect[i] = (~sloped & (self.scaling.spread[:m] > 0)).any()
+        return suspect
+
+    def survey_hessians(self, x: Array, rng: np.random.Generator) -> Task[None]:
+        """Find out which second derivatives exist near x, in addition to those known."""
+        self.structure = yield from hessians.survey(self.scaling, self.jacobians_at, x, self.structure, rng)
+
+    def measure_hessians(self, plan: Plan, points: Points) -> Task[list[Hessians]]:
+        return hessians.measure(self.scaling, self.jacobians_at, plan, points.X, points.jacobian)
 
 
 def usable(jacobians: Array) -> Array:
     """Marks the cells that hold a finite Jacobian."""
-    return np.array([J is not None and np.isfinite(J).all() for J in jacobians], dtype=bool)
+    return np.array([J is not None and np.isfinite(entries(J)).all() for J in jacobians], dtype=bool)
 
 
-def _unusable(jacobians: Array) -> Array:
-    return np.flatnonzero(~usable(jacobians))
-
-
-def _spread(sample: Array) -> float:
-    """The range of the lower half, which poles and stand-ins such as 1e12 do not reach."""
-    distinct = np.unique(sample)
-    return distinct[len(distinct) // 2] - distinct[len(distinct) // 10] if len(distinct) > 1 else 0.0
+def _spreads(samples: Array) -> Array:
+    """The range of the lower half of each column's distinct values, which no pole or stand-in reaches."""
+    if not len(samples):
+        return np.zeros(samples.shape[1])
+    ordered, columns = np.sort(samples, axis=0), np.arange(samples.shape[1])
+    ranks = np.cumsum(np.diff(ordered, axis=0, prepend=ordered[:1]) > 0, axis=0)
+    low, middle = ((ranks >= (ranks[-1] + 1) // parts).argmax(0) for parts in (10, 2))
+    return ordered[middle, columns] - ordered[low, columns]

@@ -5,15 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from .._table import Array, empty_cells
-from .model import Model
+from .differences import differences
 from .rounds import Points, Task, values_at
+from .scaling import Scaling
 
 LEAST = 3  # pinned variables; with fewer, the check saves too little
 AGREEMENT = 0.1  # of the weakest pull towards a bound
 
 
 def pinned_jacobians(
-    model: Model, points: Points, expected: Array, multipliers: Array, rng: np.random.Generator
+    scaling: Scaling, points: Points, expected: Array, multipliers: Array, rng: np.random.Generator
 ) -> Task[Array]:
     """Jacobians whose pinned columns are the expected ones, as cells; empty where a probe refutes those.
 
@@ -21,20 +22,20 @@ def pinned_jacobians(
     them inwards by random amounts. Had any lost its pull, the probe would miss its prediction by far more
     than is allowed, unless other errors happened to cancel for just these amounts.
     """
-    shape, result = model.shape, empty_cells(len(points))
+    shape, result = scaling.shape, empty_cells(len(points))
     inward = 1.0 * (points.X == shape.lower) - 1.0 * (points.X == shape.upper)
-    moves = inward * model.steps(points.X) * rng.uniform(0.5, 1, points.X.shape)
+    moves = inward * scaling.steps(points.X) * rng.uniform(0.5, 1, points.X.shape)
     pulls = (multipliers[:, None] @ expected)[:, 0] * moves
-    pinned = pulls > 100 * model.merit_noise(multipliers)[:, None]
+    pinned = pulls > 100 * (np.abs(multipliers) @ scaling.noise)[:, None]
     rows = np.flatnonzero(pinned.sum(1) >= LEAST)
-    if not len(rows) or model.source != "forward":
+    if not len(rows):
         return result
     X = shape.clip(points.X[rows] + (moves * pinned)[rows])
     predicted = (expected[rows] @ (X - points.X[rows])[..., None])[..., 0]
     errors = np.abs((yield from values_at(X)) - points.values[rows] - predicted)
     weakest = np.where(pinned, pulls, np.inf).min(1)[rows]
     rows = rows[(np.abs(multipliers[rows]) * errors).sum(1) <= AGREEMENT * weakest]
-    measured = yield from model.differences(points[rows], ~pinned[rows])
+    measured = yield from differences(scaling, points[rows], central=False, wanted=~pinned[rows])
     for row, jacobian in zip(rows, measured):
         result[row] = np.where(pinned[row], expected[row], jacobian)
     return result

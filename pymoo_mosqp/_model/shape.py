@@ -25,6 +25,7 @@ class Shape:
     upper: Array
     free: Array  # where our variables stand among the user's
     template: Array  # one of the user's points, holding the fixed values
+    members: int = 1  # the most points for which a run may hold a Jacobian
 
     @classmethod
     def of(cls, problem: Any) -> Shape:
@@ -53,6 +54,15 @@ class Shape:
     def outputs(self) -> dict[str, slice]:
         """The columns of the outputs that the problem declares."""
         return {key: where for key, where in self.columns.items() if where.stop > where.start}
+
+    @cached_property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(self.outputs)
+
+    def rows_of(self, keys: tuple[str, ...]) -> Array:
+        """The columns of values, or rows of a Jacobian, that belong to these outputs."""
+        rows = np.arange(self.n_rows)
+        return np.concatenate([rows[:0], *(rows[self.columns[key]] for key in keys)])
 
     def locate(self, row: int) -> tuple[str, int]:
         """The output, and the index within it, of a column of values."""

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._matrices import Matrix
 from .._table import Array
 from .noise import EPSILON, estimate_noise, inward_direction
-from .rounds import Points, Task, values_at
+from .rounds import Task, values_at
 from .shape import Shape
 
 QUICK_STEP = 1e-6  # in lengths; suits every smooth model in double precision
@@ -30,59 +32,84 @@ class Mismatch:
 @dataclass(frozen=True)
 class Check:
     shape: Shape
+    rows: Array  # the outputs that the Jacobians hold
     lengths: Array  # (n_var,) the points lie at least STEPS[-1] of these inside the box
-    varies: Array  # (n_rows,) marks the outputs that are known not to be constant
     tolerance: float  # of a slope, relative to the sum of its terms' sizes
+    derive: Callable[[Array], Task[Array]]  # further Jacobians from the same source
 
-    def find_mismatch(self, points: Points, rng: np.random.Generator) -> Task[Mismatch | None]:
-        """An entry of the Jacobians that differences contradict."""
-        if not len(points):
+    def find_mismatch(
+        self, X: Array, jacobians: Array, varies: Array, rng: np.random.Generator
+    ) -> Task[Mismatch | None]:
+        """An entry that differences contradict. `varies` marks the outputs known not to be constant."""
+        if not len(X):
             return None
-        directions = np.array([inward_direction(self.shape, x, self.lengths, rng) for x in points.X])
+        directions = np.array([inward_direction(self.shape, x, self.lengths, rng) for x in X])
         moves = QUICK_STEP * directions
-        values = yield from values_at(self.shape.clip(np.vstack([points.X + moves, points.X - moves])))
-        slopes = (values[: len(points)] - values[len(points) :]) / (2 * QUICK_STEP)
+        ahead, behind = np.split(
+            (yield from values_at(self.shape.clip(np.vstack([X + moves, X - moves])))), 2
+        )
+        varies = varies | (np.fmax.reduce(ahead) > np.fmin.reduce(ahead))
+        slopes = (ahead - behind)[:, self.rows] / (2 * QUICK_STEP)
         doubts = []
-        for x, jacobian, direction, measured in zip(points.X, points.jacobian, directions, slopes):
-            given, allowed = self._claim(jacobian, direction)
+        for i in np.flatnonzero(np.isfinite(ahead[:, 0]) | np.isfinite(behind[:, 0])):
+            given, allowed = self._claim(jacobians[i], directions[i])
             # A rounded output agrees with a slope of zero, so that proves nothing.
-            confirmed = (np.abs(given - measured) <= allowed) & ((measured != 0) | ~self.varies)
-            if (rows := np.isfinite(given) & ~confirmed).any():
-                doubts.append((x, jacobian, direction, rows))
-        for doubt in doubts[:MAX_INQUIRIES]:
-            if mismatch := (yield from self._inquire(*doubt)):
+            confirmed = (np.abs(given - slopes[i]) <= allowed) & ((slopes[i] != 0) | ~varies[self.rows])
+            if (doubted := np.isfinite(given) & ~confirmed).any():
+                doubts.append((X[i], jacobians[i], directions[i], doubted))
+        for x, jacobian, direction, doubted in doubts[:MAX_INQUIRIES]:
+            noise = yield from estimate_noise(self.shape, x, direction, varies)
+            if mismatch := (yield from self._inquire(x, jacobian, direction, doubted, noise[self.rows])):
                 return mismatch
         return None
 
-    def _claim(self, jacobian: Array, direction: Array) -> tuple[Array, Array]:
+    def _claim(self, jacobian: Matrix, direction: Array) -> tuple[Array, Array]:
         """The slopes that a Jacobian gives along a direction, and by how much they may be off."""
-        return jacobian @ direction, self.tolerance * np.abs(jacobian) @ np.abs(direction)
+        return jacobian @ direction, self.tolerance * (abs(jacobian) @ np.abs(direction))
 
-    def _inquire(self, x: Array, jacobian: Array, direction: Array, rows: Array) -> Task[Mismatch | None]:
+    def _inquire(
+        self, x: Array, jacobian: Matrix, direction: Array, doubted: Array, noise: Array
+    ) -> Task[Mismatch | None]:
         """Halve the suspect variables until one is left, so that the cost grows with log(n_var)."""
-        noise = yield from estimate_noise(self.shape, x, direction, self.varies)
-        pending = [(np.arange(len(x)), rows)]
+        pending = [(np.arange(len(x)), doubted)]
         while pending:
-            suspects, rows = pending.pop()
+            suspects, doubted = pending.pop()
             along = np.zeros(len(x))
             along[suspects] = direction[suspects]
-            samples = yield from values_at(self.shape.clip(x + OFFSETS.reshape(-1, 1) * along))
+            samples = (yield from values_at(self.shape.clip(x + OFFSETS.reshape(-1, 1) * along)))[
+                :, self.rows
+            ]
             if len(suspects) == len(x):
                 noise = np.maximum(noise, resolution(samples))
             slopes, errors = central_slopes(samples, x[suspects] / along[suspects], noise)
             given, allowed = self._claim(jacobian, along)
-            measured, error = best_of(slopes, errors)
+            measured, error, steps = best_of(slopes, errors)
             miss = np.abs(given - measured)
             # Ripples can mislead every step but one, or all of them, and then the slope itself is unsure.
             nearly = (np.isfinite(errors) & (SAFETY * np.abs(given - slopes) < miss)).any(0)
             sure = (SAFETY * error < np.abs(measured)) | ~slopes.any(0)
-            wrong = rows & sure & ~nearly & (miss > SAFETY * error + allowed)
-            if wrong.any() and len(suspects) == 1:
-                row, i = int(wrong.argmax()), int(suspects[0])
-                return Mismatch(x, row, i, jacobian[row, i], measured[row] / along[i])
+            wrong = doubted & sure & ~nearly & (miss > SAFETY * error + allowed)
             if wrong.any():
+                row = int(wrong.argmax())
+                if not (yield from self._is_steady(x, along, steps[row], row, miss[row])):
+                    wrong[row] = False
+                elif len(suspects) == 1:
+                    i = int(suspects[0])
+                    return Mismatch(x, int(self.rows[row]), i, jacobian[row, i], measured[row] / along[i])
+            if wrong.any() and len(suspects) > 1:
                 pending += [(half, wrong) for half in np.array_split(suspects, 2)[::-1]]
         return None
+
+    def _is_steady(self, x: Array, along: Array, step: float, row: int, miss: float) -> Task[bool]:
+        """Whether the given slope stays about the same across the step over which it was measured.
+
+        If not, the output has ripples finer than that step, and the mean slope says nothing about this one.
+        """
+        slopes = []
+        for offset in (0, -1, 0.4, 1):  # one at a time, as a transposed batch mixes its points
+            (jacobian,) = yield from self.derive(self.shape.clip(x + offset * step * along)[None])
+            slopes.append(np.nan if jacobian is None else (jacobian @ along)[row])
+        return bool(np.ptp(slopes) < miss / 4)
 
 
 def resolution(samples: Array) -> Array:
@@ -104,10 +131,10 @@ def central_slopes(samples: Array, position: Array, noise: Array) -> tuple[Array
     return wide, errors
 
 
-def best_of(slopes: Array, errors: Array) -> tuple[Array, Array]:
-    """Each output's surest slope among those that no finer step contradicts: wide steps miss ripples."""
+def best_of(slopes: Array, errors: Array) -> tuple[Array, Array, Array]:
+    """Each output's surest slope that no finer step contradicts, with its error and its step."""
     errors = errors.copy()
     for k in range(1, len(slopes)):
         errors[k, (np.abs(slopes[k] - slopes[:k]) > SAFETY * (errors[k] + errors[:k])).any(0)] = np.inf
     best = errors.argmin(0), np.arange(slopes.shape[1])
-    return slopes[best], errors[best]
+    return slopes[best], errors[best], STEPS[best[0]]

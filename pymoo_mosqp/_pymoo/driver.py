@@ -16,15 +16,16 @@ from pymoo.core.result import Result
 from pymoo.core.termination import NoTermination
 
 from .._checkpoint import FORMAT, facts, resume, upgraded
-from .._model.rounds import Points, Request
+from .._model.rounds import Answer, Kind, Request
 from .._model.shape import Shape
+from .._model.sources import joined
 from .._run import Run, Snapshot
 from .._table import Array
 from . import report
-from .evaluation import STANDARD_KEYS, outputs_of, run_problem, to_points
+from .evaluation import STANDARD_KEYS, outputs_of, run_function, run_problem, to_answer
 from .journal import Journal
 from .limits import limit
-from .tracing import trace
+from .tracing import refusal, trace
 from .watching import has_runner
 
 LEAST_SLICE = 16  # points between two looks at the clock; enough to keep a pool busy
@@ -36,6 +37,7 @@ class Driver(Algorithm):
     Subclasses supply `_new_run` and `_run_of`.
     """
 
+    gradient: Any
     _views: dict[str, Any]
 
     def __init__(self, **kwargs: Any) -> None:
@@ -109,7 +111,7 @@ class Driver(Algorithm):
                 answer = self._answer(wanted) if self._allows(wanted) else None
                 if answer is None:
                     return self._close(None)
-                self._book.record(answer)
+                self._book.record(wanted, answer)
             self._close(wanted)
 
     def infill(self) -> Population:
@@ -136,16 +138,20 @@ class Driver(Algorithm):
             raise ValueError(
                 f"tell() needs the {len(X)} points of the last ask(), unchanged and in their order."
             )
-        inherited = self._book.inherited is not None and not self._book.answers
+        inherited = self._book.inherits_ask and not self._book.answers
         wanted = None if self._ended() or inherited else self._pending()
-        gradients = inherited or (isinstance(wanted, Request) and wanted.kind == "own gradients")
-        answer = self._read(X, outputs_of(infills, shape), gradients)
+        kind = wanted.kind if isinstance(wanted, Request) else Kind.VALUES_WITH_GRADIENTS
+        answer = self._read(X, outputs_of(infills, shape), kind)
         # They were counted already if our own evaluator ran them.
         self.evaluator.n_eval = max(self.evaluator.n_eval, counted + len(X))
-        if inherited:  # another release may have asked for them
-            self._journal = replace(self._book, paid=self._book.evaluated() + answer)
+        if inherited:  # they are paid for, whether or not this release wants them
+            if answer.keys != shape.keys:
+                answer.points.jacobian[:] = None
+            self._journal = replace(
+                self._book, paid=self._book.evaluated() + answer.points, inherits_ask=False
+            )
         elif isinstance(wanted, Request) and np.array_equal(wanted.X, X):
-            self._book.record(answer)
+            self._book.record(wanted, answer)
         self._asked = None
         return self.result() if self._await_points() is None else self.opt
 
@@ -155,12 +161,16 @@ class Driver(Algorithm):
             wanted = self._pending()
             if not isinstance(wanted, Request):
                 self._close(wanted)
-            elif "trace" in wanted.kind:
-                self._book.record("ask and tell cannot carry a trace")
-            elif self._allows(wanted):
-                return wanted
-            else:
+            elif wanted.kind.is_trace:
+                self._book.record(
+                    wanted, refusal(self._book.run.model.shape, "ask and tell cannot carry a trace")
+                )
+            elif not self._allows(wanted):
                 self._close(None)
+            elif wanted.kind is not Kind.FUNCTION:
+                return wanted
+            elif (answer := self._answer(wanted)) is not None:
+                self._book.record(wanted, answer)
         return None
 
     def _pending(self) -> Request | Run:
@@ -205,27 +215,32 @@ class Driver(Algorithm):
     def _allows(self, wanted: Request) -> bool:
         return len(wanted.X) <= self._budget() and self._time_left() > 0
 
-    def _answer(self, wanted: Request) -> Points | str | None:
+    def _answer(self, wanted: Request) -> Answer | None:
         """The problem's answer, or None if the time ran out first."""
-        run, X, gradients = self._book.run, wanted.X, wanted.kind == "own gradients"
-        if "trace" in wanted.kind:
-            return trace(self, run.model.shape, X, trial=wanted.kind == "trial trace")
-        least = 1 if self.problem.elementwise and not has_runner(self.problem) else LEAST_SLICE
-        points = run.no_points()
-        while len(points) < len(X):
+        if wanted.kind.is_trace:
+            return trace(self, self._book.run.model.shape, wanted)
+        serial = wanted.kind is Kind.FUNCTION or (self.problem.elementwise and not has_runner(self.problem))
+        answer, X = None, wanted.X
+        while len(X):
             if (left := self._time_left()) <= 0:
                 return None
             fits = left * max(1, self.evaluator.n_eval) / max(self._elapsed(), 1e-9)
-            part = X[len(points) :][: int(min(len(X), max(least, fits)))]
-            new = self._read(part, run_problem(self, run.model.shape, part, gradients), gradients)
-            points = points + new if len(points) else new
-        return points
+            count = int(min(len(X), max(1 if serial else LEAST_SLICE, fits)))
+            new = self._evaluate(X[:count], wanted.kind)
+            answer, X = new if answer is None else joined(answer, new), X[count:]
+        return answer
 
-    def _read(self, X: Array, out: Any, gradients: bool) -> Points:
+    def _evaluate(self, X: Array, kind: Kind) -> Answer:
+        shape = self._book.run.model.shape
+        if kind is Kind.FUNCTION:
+            return run_function(self.gradient, self.evaluator, shape, X)
+        return self._read(X, run_problem(self, shape, X, gradients=kind.has_own_gradients), kind)
+
+    def _read(self, X: Array, out: Any, kind: Kind) -> Answer:
         extra = {key: out[key] for key in out.keys() - STANDARD_KEYS if np.shape(out[key])[:1] == (len(X),)}
-        for i, x in enumerate(X if extra else ()):
+        for i, x in enumerate(X if extra and kind is not Kind.PROBES else ()):
             self._extras[x.tobytes()] = {key: copy.copy(column[i]) for key, column in extra.items()}
-        return to_points(self._book.run.model.shape, X, out, gradients)
+        return to_answer(self._book.run.model.shape, X, out, gradients=kind.has_own_gradients)
 
     # Results. Individuals are built only when someone looks at them.
 
@@ -292,7 +307,7 @@ class Driver(Algorithm):
             return {**state, "format": FORMAT, "facts": None, "resume": None}
         run = journal.run
         known = facts.Facts(
-            self._snapshot(), run.drawn(), run.model.spread, journal.evaluated(), asked, extras
+            self._snapshot(), run.drawn(), run.model.scaling.spread, journal.evaluated(), asked, extras
         )
         return {**state, "format": FORMAT, "facts": facts.write(known), "resume": resume.seal(journal)}
 
@@ -310,13 +325,14 @@ class Driver(Algorithm):
         """A journal that goes on from the facts of another release's run."""
         run = self._run_of(known.snapshot.shape, **known.drawn)
         run.adopt(known.snapshot, known.spread, known.evaluated)
-        return Journal(run, paid=known.evaluated if len(known.evaluated) else None, inherited=known.snapshot)
+        paid = known.evaluated if len(known.evaluated) else None
+        return Journal(run, paid=paid, inherited=known.snapshot, inherits_ask=known.asked is not None)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Driver:
-        """Copies share the problem, as a copy would lose its pool, and the states, which never change."""
+        """Copies share the problem and its gradient function, which may hold a pool, and the fixed states."""
         twin = memo[id(self)] = type(self).__new__(type(self))
         state = self._state()
-        shared = {name: state.pop(name) for name in ("problem", "_journal")}
+        shared = {name: state.pop(name) for name in ("problem", "gradient", "_journal")}
         twin.__dict__.update(copy.deepcopy(state, memo), **shared)
         twin._forget_views()
         return twin

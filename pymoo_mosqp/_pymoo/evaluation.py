@@ -1,18 +1,20 @@
-"""Running the user's problem, and reading its outputs."""
+"""Running the user's problem or gradient function, and reading what they return."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from pymoo.core.evaluator import Evaluator
 from pymoo.core.population import Population
+from scipy import sparse
 
-from .._model.rounds import Points
+from .._matrices import Matrix, may_be_sparse, on_top
+from .._model.rounds import Answer, Points, unevaluated
 from .._model.shape import Shape
 from .._table import Array, cells, empty_cells
-from .watching import counted, upright
+from .watching import counted, sparse_advice, upright
 
 STANDARD_KEYS = {"F", "G", "H", "dF", "dG", "dH"}
 
@@ -22,14 +24,16 @@ def is_plain(evaluator: Any) -> bool:
     return type(evaluator) is Evaluator and evaluator.callback is None and "eval" not in vars(evaluator)
 
 
-def keys_of(shape: Shape, gradients: bool) -> list[str]:
+def keys_of(shape: Shape, *, gradients: bool) -> list[str]:
     return ["F", "G", "H"] + [f"d{key}" for key in shape.outputs if gradients]
 
 
-def run_problem(algorithm: Any, shape: Shape, X: Array, gradients: bool) -> Mapping[str, Any]:
+def run_problem(algorithm: Any, shape: Shape, X: Array, *, gradients: bool) -> Mapping[str, Any]:
     """The outputs at X, through the algorithm's evaluator if that is the user's own."""
     problem, evaluator = algorithm.problem, algorithm.evaluator
-    keys = list(dict.fromkeys([*keys_of(shape, gradients), *evaluator.evaluate_values_of]))
+    # An elementwise problem never learns what was asked for, and pymoo fills what it omits with a dense inf.
+    asked = keys_of(shape, gradients=gradients and not problem.elementwise)
+    keys = list(dict.fromkeys([*asked, *evaluator.evaluate_values_of]))
     if is_plain(evaluator):
         with counted(problem, evaluator, len(X)), upright(problem):
             return problem.evaluate(
@@ -44,29 +48,112 @@ def run_problem(algorithm: Any, shape: Shape, X: Array, gradients: bool) -> Mapp
 def outputs_of(population: Population, shape: Shape) -> dict[str, Any]:
     """What was set on evaluated individuals."""
     extra = set(population[0].evaluated) - STANDARD_KEYS
-    return {key: population.get(key) for key in [*keys_of(shape, True), *sorted(extra)]}
+    return {key: population.get(key) for key in [*keys_of(shape, gradients=True), *sorted(extra)]}
 
 
-def to_points(shape: Shape, X: Array, out: Mapping[str, Any], gradients: bool) -> Points:
-    """pymoo's outputs in our form. A gradient that was left out becomes +inf, as in pymoo."""
+def to_answer(shape: Shape, X: Array, out: Mapping[str, Any], *, gradients: bool) -> Answer:
+    """pymoo's outputs in our form. pymoo may stand +inf for a gradient that was left out."""
     values = np.empty((len(X), shape.n_rows))
     for key, where in shape.outputs.items():
         values[:, where] = _shaped(out, key, (len(X), where.stop - where.start))
-    given = [key for key in shape.outputs if gradients and np.size(out.get(f"d{key}", ()))]
-    given = [key for key in given if not np.all(out[f"d{key}"] == np.inf)]
-    if not given:
-        return Points(X, values, empty_cells(len(X)))
-    jacobians = np.full((len(X), shape.n_rows, len(shape.template)), np.inf)
-    for key in given:
-        rows = jacobians[:, shape.outputs[key]]
-        rows[:] = _shaped(out, f"d{key}", rows.shape)
-    return Points(X, values, cells(jacobian[:, shape.free] for jacobian in jacobians))
+    keys = tuple(key for key in shape.outputs if gradients and _is_set(out.get(f"d{key}")))
+    if not keys:
+        return Answer(Points(X, values, empty_cells(len(X))))
+    blocks = [_shaped(out, f"d{key}", (len(X), *_block_shape(shape, key))) for key in keys]
+    if may_be_sparse(sum(block.shape[1] for block in blocks), shape.n_var):
+        jacobians = cells(_jacobian(shape, parts) for parts in zip(*blocks))
+    else:
+        jacobians = cells(jacobian[:, shape.free] for jacobian in np.concatenate(blocks, axis=1))
+    return Answer(Points(X, values, jacobians), keys)
+
+
+def run_function(function: Callable[[Array], Any], evaluator: Any, shape: Shape, X: Array) -> Answer:
+    """The Jacobians of the user's `gradient=` function. Each call counts as one evaluation."""
+    points = unevaluated(shape, X)
+    keys: tuple[str, ...] = ()
+    for i, x in enumerate(shape.expand(X)):
+        evaluator.n_eval += 1
+        blocks = _blocks(shape, function(x))
+        if i and tuple(blocks) != keys:
+            raise ValueError(changing_keys(keys, tuple(blocks)))
+        keys = tuple(blocks)
+        points.jacobian[i] = _jacobian(shape, list(blocks.values())) if blocks else None
+    return Answer(points, keys)
+
+
+def changing_keys(before: tuple[str, ...], after: tuple[str, ...]) -> str:
+    first, second = ([f"d{key}" for key in keys] for keys in (before, after))
+    return (
+        f"The gradient function returned {first} at one point and {second} at another. Return the same keys."
+    )
+
+
+def _blocks(shape: Shape, returned: Any) -> dict[str, Matrix]:
+    """The function's matrices by output, checked."""
+    if not isinstance(returned, Mapping):
+        raise ValueError(
+            f"The gradient function returned a {type(returned).__name__}; expected a dict with any of "
+            "'dF', 'dG' and 'dH'."
+        )
+    if unknown := [key for key in returned if key not in ("dF", "dG", "dH")]:
+        raise ValueError(
+            f"The gradient function returned the key {unknown[0]!r}; expected 'dF', 'dG' or 'dH'."
+        )
+    given = (key for key in "FGH" if returned.get(f"d{key}") is not None)
+    blocks = {key: _block(returned[f"d{key}"], key, _block_shape(shape, key)) for key in given}
+    return {key: block for key, block in blocks.items() if key in shape.outputs}
+
+
+def _block(given: Any, key: str, want: tuple[int, int]) -> Matrix:
+    """A copy, as the function may fill the same buffer at its next call."""
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
+        block = given.astype(float) if sparse.issparse(given) else np.array(given, dtype=float)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"The gradient function's d{key} is not a matrix of real numbers: {error}"
+        ) from error
+    size = int(np.prod(block.shape))
+    # A single row or column has only one way to be read.
+    is_vector = size == want[0] * want[1] and (not size or max(block.shape, default=1) == size == max(want))
+    if block.shape != want and not is_vector:
+        raise ValueError(
+            f"The gradient function's d{key} has shape {block.shape}; expected {want}: one row for each "
+            f"value of {key}, and one column for each variable."
+        )
+    if not sparse.issparse(block):
+        return block.reshape(want)
+    block = sparse.csr_array(block.reshape(want))
+    block.sum_duplicates()
+    return block
+
+
+def _block_shape(shape: Shape, key: str) -> tuple[int, int]:
+    where = shape.columns[key]
+    return where.stop - where.start, len(shape.template)
+
+
+def _jacobian(shape: Shape, blocks: Sequence[Matrix]) -> Matrix:
+    """One point's matrix, by the free variables."""
+    whole = on_top(blocks)
+    return whole.copy() if shape.n_var == len(shape.template) else on_top([whole[:, shape.free]])
+
+
+def _is_set(gradient: Any) -> bool:
+    if gradient is None or not np.size(gradient):
+        return False
+    if getattr(gradient, "dtype", None) == np.dtype(object):
+        return not all(item is None for item in gradient.flat)
+    return not np.all(gradient == np.inf)
 
 
 def _shaped(out: Mapping[str, Any], key: str, want: tuple[int, ...]) -> Array:
     try:
         given = np.asarray(out[key], dtype=float)
     except (TypeError, ValueError) as error:
+        if key.startswith("d") and any(map(sparse.issparse, np.ravel(out[key]))):
+            raise ValueError(sparse_advice(key)) from error
         raise ValueError(
             f"{key} does not hold plain numbers. If the problem is wrapped in AutomaticDifferentiation, "
             "autograd cannot trace it: pass the problem itself."

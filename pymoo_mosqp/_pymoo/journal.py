@@ -2,12 +2,37 @@
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._model.rounds import Points, Request, Task
+from .._model.rounds import Answer, Kind, Points, Request, Task
 from .._run import Run, Snapshot
+from .._table import Array, empty_cells
+
+PACKED_FROM = 2**16  # floats; smaller rounds are not worth the time
+
+
+@dataclass(frozen=True)
+class PackedProbes:
+    """A large round of probes. Their points can be asked for again, and most of their values are equal."""
+
+    checksum: int  # of the points
+    first: Array  # (n_rows,) the first probe's values
+    differs: Array  # bits: where the values differ from those
+    others: Array  # the values there
+
+    @classmethod
+    def of(cls, points: Points) -> PackedProbes:
+        first = points.values[0].copy()
+        differs = points.values != first
+        return cls(_checksum(points.X), first, np.packbits(differs), points.values[differs])
+
+    def answer(self, X: Array) -> Answer:
+        values = np.tile(self.first, (len(X), 1))
+        values[np.unpackbits(self.differs, count=values.size).reshape(values.shape) > 0] = self.others
+        return Answer(Points(X, values, empty_cells(len(X))))
 
 
 @dataclass
@@ -20,9 +45,10 @@ class Journal:
 
     run: Run
     budget: float = np.inf  # as it stood before the first answer
-    answers: list[Points | str] = field(default_factory=list)
+    answers: list[Answer | PackedProbes] = field(default_factory=list)
     paid: Points | None = None  # by the release that began the run; they are not asked for again
     inherited: Snapshot | None = None  # what that release showed, until a generation of ours has ended
+    inherits_ask: bool = False  # whether points that it asked for await their tell
 
     def __post_init__(self) -> None:
         self._live: tuple[Task[Run], Request | Run] | None = None
@@ -34,9 +60,13 @@ class Journal:
         return self.inherited or self.run.snapshot()
 
     def evaluated(self) -> Points:
-        """The distinct points of the last state, of the answers since, and of `paid`."""
-        others = [part for part in (*self.answers, self.paid) if isinstance(part, Points)]
-        points = sum(others, self.run.held_points())
+        """The distinct points of `paid`, of the answers that hold values, and of the last state."""
+        parts = [] if self.paid is None else [self.paid]
+        for answer in self.answers:
+            if isinstance(answer, Answer):
+                points = answer.points[~np.isnan(answer.points.values).all(1)]
+                parts.append(Points(points.X, points.values, empty_cells(len(points))))
+        points = sum([*parts, self.run.held_points()], self.run.no_points())
         return points[np.array(list(_index(points).values()), dtype=int)]
 
     def pending(self, budget: float) -> Request | Run:
@@ -46,19 +76,22 @@ class Journal:
         if self._live is None:
             task = self.run.generation(self.budget)
             if self.paid is not None:
-                task = _without_repeats(task, self.paid)
+                task = _without_repeats(task, self.paid, self.run.model.shape.keys)
             wanted = _resume(task, None)
-            for used, answer in enumerate(self.answers):
-                if not _matches(wanted, answer):  # another machine rounds differently
+            for used, entry in enumerate(self.answers):
+                if (answer := _recalled(entry, wanted)) is None:  # another machine rounds differently
                     del self.answers[used:]
                     break
                 wanted = _resume(task, answer)
             self._live = task, wanted
         return self._live[1]
 
-    def record(self, answer: Points | str) -> None:
+    def record(self, wanted: Request, answer: Answer) -> None:
         live, self._live = self._live, None
-        self.answers.append(answer)
+        is_large = answer.points.X.size + answer.points.values.size >= PACKED_FROM
+        self.answers.append(
+            PackedProbes.of(answer.points) if wanted.kind is Kind.PROBES and is_large else answer
+        )
         try:
             if live is not None:
                 self._live = live[0], _resume(live[0], answer)
@@ -67,34 +100,47 @@ class Journal:
             raise
 
 
+def _checksum(X: Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(X).data)
+
+
+def _recalled(entry: Answer | PackedProbes, wanted: Request | Run) -> Answer | None:
+    """The entry as an answer to the request, or None if it answered another."""
+    if not isinstance(wanted, Request):
+        return None
+    if isinstance(entry, PackedProbes):
+        return entry.answer(wanted.X) if entry.checksum == _checksum(wanted.X) else None
+    matches = wanted.kind.is_trace if entry.refusal else np.array_equal(wanted.X, entry.points.X)
+    return entry if matches else None
+
+
 def _index(points: Points) -> dict[bytes, int]:
     return {x.tobytes(): row for row, x in enumerate(points.X)}
 
 
-def _without_repeats(task: Task[Run], paid: Points) -> Task[Run]:
-    """The task, asking only for those points that are not among the paid ones."""
+def _without_repeats(task: Task[Run], paid: Points, keys: tuple[str, ...]) -> Task[Run]:
+    """The task, asking only for those values that are not among the paid ones."""
     index, answer = _index(paid), None
     while isinstance(wanted := _resume(task, answer), Request):
         rows = np.array([index.get(x.tobytes(), -1) for x in wanted.X], dtype=int)
         new = rows < 0
-        if new.all() or "trace" in wanted.kind:
+        if new.all() or wanted.kind not in (Kind.VALUES, Kind.PROBES, Kind.VALUES_WITH_GRADIENTS):
             answer = yield wanted
             continue
-        answer = paid[rows]
+        points = paid[rows]
         if new.any():
-            answer[new] = yield replace(wanted, X=wanted.X[new])
+            fresh = yield replace(wanted, X=wanted.X[new])
+            points[new] = fresh.points
+            if fresh.keys != keys:
+                points.jacobian[new] = None
+        # This names all outputs even if no Jacobian is here, and so the problem is asked which it has.
+        answer = Answer(points, keys if wanted.kind.has_own_gradients else ())
     return wanted
 
 
-def _resume(task: Task[Run], answer: Points | str | None) -> Request | Run:
+def _resume(task: Task[Run], answer: Answer | None) -> Request | Run:
     try:
         with np.errstate(all="ignore"):  # failed evaluations travel through the methods as NaN
-            return task.send(answer)
+            return next(task) if answer is None else task.send(answer)
     except StopIteration as stop:
         return stop.value
-
-
-def _matches(wanted: Request | Run, answer: Points | str) -> bool:
-    if not isinstance(wanted, Request):
-        return False
-    return "trace" in wanted.kind if isinstance(answer, str) else np.array_equal(wanted.X, answer.X)

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from pymoo.core.termination import TerminateIfAll
 
-MAX_FLOATS = 500_000_000  # 4 GB of Jacobians
+from .._model.size import MAX_ENTRIES
+
+MAX_DENSE = 300_000_000  # entries of one Jacobian that is found or handed over entry by entry
 MAX_OBJECTIVES = 100
 MAX_POP_SIZE = 100_000
 MAX_CONSTRAINTS = 100_000
@@ -23,18 +25,21 @@ def limit(termination: Any, name: str) -> float:
     return np.inf if value is None else value
 
 
-def check_size(problem: Any, members: int, max_variables: int) -> None:
-    """Refuse what would exhaust the memory, before anything is allocated."""
+def check_size(problem: Any, members: int, max_variables: int, *, sparse: bool, function: bool) -> None:
+    """Refuse what would exhaust the memory, before anything is allocated.
+
+    A method that keeps Jacobians `sparse` learns only from the first one how much its constraints store.
+    """
     n_var, n_constr = int(problem.n_var), int(problem.n_ieq_constr + problem.n_eq_constr)
+    dense = (problem.n_obj + n_constr) * n_var
+    least = problem.n_obj * n_var + n_constr if sparse else dense
     sizes = {
         "variables (n_var)": (n_var, max_variables),
         "objectives (n_obj)": (problem.n_obj, MAX_OBJECTIVES),
         "constraints": (n_constr, MAX_CONSTRAINTS),
         "members (pop_size, or starts)": (members, MAX_POP_SIZE),
-        "Jacobian entries (pop_size x outputs x n_var)": (
-            members * (problem.n_obj + n_constr) * n_var,
-            MAX_FLOATS,
-        ),
+        "stored Jacobian entries, for all members": (members * least, MAX_ENTRIES),
+        "entries in one Jacobian, without a sparse gradient= function": (0 if function else dense, MAX_DENSE),
     }
     for name, (size, most) in sizes.items():
         if size > most:

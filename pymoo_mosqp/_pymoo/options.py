@@ -17,7 +17,7 @@ PYMOO_KEYWORDS = (
 )  # fmt: skip
 CHOICES = {
     "gradient": ("auto", "analytic", "autograd", "forward", "central"),
-    "qp_solver": ("auto", "daqp", "osqp"),
+    "qp_solver": ("auto", "daqp", "osqp", "piqp"),
     "check_gradient": (True, False),
 }
 COUNTS = ("pop_size", "max_steps")
@@ -34,9 +34,14 @@ def check_names(given: Collection[str], known: Collection[str]) -> None:
 
 def check_values(options: Mapping[str, Any]) -> None:
     for name, value in options.items():
+        if name == "gradient" and callable(value):
+            continue
         number = isinstance(value, Real) and not isinstance(value, bool)
         if name in CHOICES and not (np.isscalar(value) and value in CHOICES[name]):
-            raise ValueError(f"{name}={value!r} is not one of {', '.join(map(repr, CHOICES[name]))}.")
+            or_function = ", or a function" if name == "gradient" else ""
+            raise ValueError(
+                f"{name}={value!r} is not one of {', '.join(map(repr, CHOICES[name]))}{or_function}."
+            )
         if name in COUNTS and not (number and isinstance(value, Integral) and int(value) >= 1):
             raise ValueError(f"{name}={value!r} must be a whole number, at least 1.")
         if name in UPPER_LIMITS and not (number and 0 < value < UPPER_LIMITS[name]):

@@ -5,15 +5,20 @@ from __future__ import annotations
 import re
 import threading
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymoo.gradient
 from pymoo.core.problem import Problem
+from scipy import sparse
 
-from .._model.rounds import Points
+from .._matrices import Matrix, may_be_sparse, stored
+from .._model.colouring import Colouring
+from .._model.rounds import Answer, Kind, Points, Request, unevaluated
 from .._model.shape import Shape
-from .._table import Array, cells
+from .._table import Array, batches, cells
 from .evaluation import is_plain, keys_of
 from .watching import counted, has_runner
 
@@ -21,8 +26,17 @@ TRACING_FAULT = re.compile("ArrayBox|VJP|with a sequence|object too deep|object 
 BACKEND_LOCK = threading.RLock()  # pymoo has one backend for the whole process
 
 
-def trace(algorithm: Any, shape: Shape, X: Array, trial: bool) -> Points | str:
-    """Values and Jacobians at X, or the reason why there are none."""
+def refusal(shape: Shape, reason: str) -> Answer:
+    return Answer(unevaluated(shape, np.empty((0, shape.n_var))), refusal=reason)
+
+
+def trace(algorithm: Any, shape: Shape, wanted: Request) -> Answer:
+    """Values and Jacobians at the wanted points, or the reason why there are none."""
+    traced = _trace(algorithm, shape, wanted)
+    return refusal(shape, traced) if isinstance(traced, str) else Answer(traced, wanted.keys)
+
+
+def _trace(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
     problem = algorithm.problem
     if has_runner(problem):
         return "a trace cannot pass through a parallel runner"
@@ -36,9 +50,9 @@ def trace(algorithm: Any, shape: Shape, X: Array, trial: bool) -> Points | str:
             pymoo.gradient.activate("autograd")
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
-                return _differentiate(algorithm, shape, X)
+                return _differentiate(algorithm, shape, wanted)
         except Exception as error:
-            if not (trial or _caused_by_trace(error)):
+            if not (wanted.kind is Kind.TRIAL_TRACE or _caused_by_trace(error)):
                 raise
             return f"tracing the model raised {type(error).__name__}: {error}"
         finally:
@@ -53,27 +67,76 @@ def _caused_by_trace(error: BaseException | None) -> bool:
     return typical or bool(TRACING_FAULT.search(str(error))) or _caused_by_trace(error.__context__)
 
 
-def _differentiate(algorithm: Any, shape: Shape, X: Array) -> Points | str:
+def _differentiate(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
     import autograd
     import autograd.numpy as anp
     from autograd.tracer import isbox
 
-    problem = algorithm.problem
+    problem, X, rows = algorithm.problem, wanted.X, shape.rows_of(wanted.keys)
     plain: list[str] = []  # the outputs that dropped the trace
     keywords = {"algorithm": algorithm} if problem.requires_kwargs else {}
 
     def outputs(full: Any) -> Any:
         with counted(problem, algorithm.evaluator, len(X)):
-            out = problem.do(full, keys_of(shape, False), **keywords)
+            out = problem.do(full, keys_of(shape, gradients=False), **keywords)
         plain.extend(
-            key for key in shape.outputs if out[key].dtype == object or (key == "F" and not isbox(out[key]))
+            key for key in wanted.keys if out[key].dtype == object or (key == "F" and not isbox(out[key]))
         )
-        return full if plain else anp.concatenate([out[key] for key in shape.outputs], axis=1)
+        return full if plain else anp.concatenate([out[key] for key in wanted.keys], axis=1)
 
-    backward, values = autograd.make_vjp(outputs)(shape.expand(X))
+    backward, traced = autograd.make_vjp(outputs)(shape.expand(X))
     if plain:
         return f"out['{plain[0]}'] is built by plain numpy, which drops the trace; use pymoo.gradient.toolbox"
-    # The points do not depend on each other, so one backward pass gives a row of every Jacobian.
-    seeds = np.eye(shape.n_rows)[:, None, :].repeat(len(X), axis=1)
-    jacobians = np.stack([backward(seed) for seed in seeds], axis=1).astype(float, copy=False)
-    return Points(X, np.array(values, dtype=float), cells(jacobian[:, shape.free] for jacobian in jacobians))
+    values = np.full((len(X), shape.n_rows), np.nan)
+    values[:, rows] = traced
+    passes = _Passes(backward, len(X), len(rows), shape)
+    jacobians = passes.by_colour(wanted.colouring) if wanted.colouring else None
+    return Points(X, values, cells(jacobians or passes.by_row()))
+
+
+@dataclass(frozen=True)
+class _Passes:
+    """Passes through one trace. The points do not depend on each other, so each pass serves them all."""
+
+    backward: Callable[[Array], Array]
+    count: int
+    n_rows: int
+    shape: Shape
+
+    def rows(self, rows: Array) -> Array:
+        """(k, rows, n_var), with a backward pass for each row."""
+        seeds = (np.tile(1.0 * (np.arange(self.n_rows) == row), (self.count, 1)) for row in rows)
+        return np.stack([self.backward(seed)[:, self.shape.free] for seed in seeds], axis=1).astype(float)
+
+    def by_row(self) -> list[Matrix]:
+        everything = np.arange(self.n_rows)
+        if not may_be_sparse(self.n_rows, self.shape.n_var):
+            return [jacobian.copy() for jacobian in self.rows(everything)]
+        parts = batches(self.n_rows, self.count * self.shape.n_var)
+        blocks = [[sparse.csr_array(block) for block in self.rows(everything[part])] for part in parts]
+        return [stored(sparse.vstack(own, format="csr")) for own in zip(*blocks)]
+
+    def by_colour(self, colouring: Colouring) -> list[Matrix] | None:
+        """A forward pass for each colour; None if that does not pay, or if the pattern lacks an entry."""
+        import autograd
+
+        if 2 * (colouring.count + len(colouring.long)) >= self.n_rows:
+            return None
+        check = 2 + np.sin(np.arange(self.shape.n_var))
+        seeds = np.zeros((colouring.count + 1, len(self.shape.template)))
+        seeds[colouring.colours, self.shape.free], seeds[-1, self.shape.free] = 1, check
+        try:
+            # The backward pass is linear, so its own backward pass runs forwards.
+            forward, _ = autograd.make_vjp(self.backward)(np.zeros((self.count, self.n_rows)))
+            products = np.stack([forward(np.tile(seed, (self.count, 1))) for seed in seeds], axis=1)
+        except Exception:  # an operation without second derivatives; none of the user's code runs here
+            return None
+        jacobians = [colouring.expand(own[:-1]) for own in products]
+        for row in colouring.long:
+            span = slice(*colouring.pattern.indptr[row : row + 2])
+            for jacobian, gradient in zip(jacobians, self.rows(np.array([row]))[:, 0]):
+                jacobian.data[span] = gradient[colouring.pattern.indices[span]]
+        explained = (
+            np.abs(J @ check - own[-1]) <= 1e-12 * (abs(J) @ check) for J, own in zip(jacobians, products)
+        )
+        return list(map(stored, jacobians)) if all(rows.all() for rows in explained) else None

@@ -11,6 +11,7 @@ import numpy as np
 import pymoo.gradient
 from pymoo.core.problem import LoopedElementwiseEvaluation, default_shape
 from pymoo.gradient.automatic import AutomaticDifferentiation, ElementwiseAutomaticDifferentiation
+from scipy import sparse
 
 from .._table import Array
 
@@ -26,10 +27,26 @@ class _CountingLoop:
         for x in X:
             self.started += 1
             results.append(function(x))
+            _refuse_sparse(results[-1])
         return results
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LoopedElementwiseEvaluation, ()  # for a problem that is pickled while it runs
+
+
+def sparse_advice(key: str) -> str:
+    return (
+        f"out['{key}'] holds a sparse matrix, which pymoo cannot carry. Return it from a function instead: "
+        f"MOSQP(gradient=lambda x: {{'{key}': matrix_at(x)}})."
+    )
+
+
+def _refuse_sparse(out: Any) -> None:
+    for key in ("dF", "dG", "dH"):
+        value = out.get(key) if isinstance(out, dict) else None
+        is_list = isinstance(value, (list, tuple)) or getattr(value, "dtype", None) == np.dtype(object)
+        if value is not None and (sparse.issparse(value) or (is_list and any(map(sparse.issparse, value)))):
+            raise ValueError(sparse_advice(key))
 
 
 def has_runner(problem: Any) -> bool:
@@ -56,7 +73,9 @@ def counted(problem: Any, evaluator: Any, count: int) -> Iterator[None]:
         except BaseException as error:
             count = min(count, loop.started or count)
             if type(error) is Exception and error.args and str(error.args[0]).startswith("Problem Error"):
-                raise ValueError(f"An output has the wrong shape. {error.args[0]}.") from error
+                key = error.args[0].split()[2]
+                advice = f" If {sparse_advice(key)}" if key in ("dF", "dG", "dH") else ""
+                raise ValueError(f"An output has the wrong shape. {error.args[0]}.{advice}") from error
             raise
         finally:
             evaluator.n_eval = max(evaluator.n_eval, before + count)  # a custom evaluator counts too
@@ -64,7 +83,7 @@ def counted(problem: Any, evaluator: Any, count: int) -> Iterator[None]:
 
 @contextmanager
 def upright(problem: Any) -> Iterator[None]:
-    """Refuse a transposed output, which pymoo would reshape and so scramble."""
+    """Refuse a transposed output, which pymoo would scramble, and keep it from filling in dense gradients."""
     with ExitStack() as stack:
         for layer in _layers(problem):
             if not layer.elementwise:
@@ -80,7 +99,10 @@ def _format_upright(problem: Any, out: dict[str, Any], count: int, keys: list[st
             raise ValueError(f"out['{key}'] is a {type(value).__name__}; expected an array of shape {want}.")
         if getattr(value, "shape", None) == want[::-1] != want and min(want) > 1:
             raise ValueError(f"out['{key}'] has shape {want[::-1]}; expected {want}, one row per point.")
-    return type(problem)._format_dict(problem, out, count, keys)
+    _refuse_sparse(out)
+    return type(problem)._format_dict(
+        problem, out, count, [key for key in keys if key not in ("dF", "dG", "dH")]
+    )
 
 
 def _layers(problem: Any) -> list[Any]:

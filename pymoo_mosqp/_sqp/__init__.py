@@ -1,1 +1,4 @@
-"""One SQP step for many members at once: arrays in, arrays out."""
+"""One SQP step for many members at once.
+
+It knows neither why a member was started, nor where derivatives come from.
+"""

@@ -1,6 +1,6 @@
-"""Damped BFGS estimates of the Lagrangian's Hessian (Nocedal and Wright, Procedure 18.2).
+"""Quasi-Newton Hessians for few variables: a dense matrix for each output, as far as that is affordable.
 
-A member's curvature is the matrix B itself, or with many variables the last few pairs (s, y).
+So the Lagrangian's Hessian is known for any multipliers, and a neighbour can take the matrices over.
 """
 
 from __future__ import annotations
@@ -9,68 +9,136 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._table import Array
+from .._model.shape import Shape
+from .._table import Array, cells, is_empty
+from .linearisation import Linearisation
+from .members import Iterates
+from .settings import Frame
 
-DENSE_LIMIT = 150  # variables; above this, the cubic cost of a dense QP dominates
-MEMORY = 8  # pairs
-DAMPING = 0.2  # Powell's value: one update lowers the curvature along s at most fivefold
-
-
-def damped(s: Array, y: Array, Bs: Array) -> Array:
-    """y, moved towards B s as far as is needed to keep B positive definite."""
-    sBs, sy = (s * Bs).sum(-1, keepdims=True), (s * y).sum(-1, keepdims=True)
-    theta = np.where(sy >= DAMPING * sBs, 1, (1 - DAMPING) * sBs / (sBs - sy))
-    return theta * y + (1 - theta) * Bs
-
-
-def shrinkage(ratio: Array) -> Array:
-    """A factor for all of B where the curvature along s is only `ratio` of it (after Oren and Luenberger).
-
-    BFGS is slow to correct a B that is too large, one direction at a time.
-    """
-    return np.clip(np.sqrt(np.abs(ratio)), 0.1, np.where(ratio > 0, 1, 0.5))
-
-
-def bfgs(B: Array, s: Array, y: Array) -> Array:
-    """The updates of a stack of matrices."""
-    Bs = (B @ s[..., None])[..., 0]
-    tau = shrinkage((s * y).sum(1) / (s * Bs).sum(1))
-    B, Bs = B * tau[:, None, None], Bs * tau[:, None]
-    y = damped(s, y, Bs)
-    gained = y / np.sqrt((s * y).sum(1, keepdims=True))
-    lost = Bs / np.sqrt((s * Bs).sum(1, keepdims=True))
-    new = B + gained[:, :, None] * gained[:, None] - lost[:, :, None] * lost[:, None]
-    return np.where(np.isfinite(new).all((1, 2), keepdims=True), new, B)
+ALL_ROWS, OBJECTIVES = 30_000, 300_000  # floats for one member, with a matrix for each of these
+LEAST_COSINE = 1e-3  # between a step and its BFGS vector
+SR1_SHARE = 0.1  # of that cosine: what SR1's vector needs for its update to be stable
 
 
 @dataclass(frozen=True)
-class LowRank:
-    """B = gamma I + V' diag(signs) V."""
-
-    gamma: float
-    V: Array
-    signs: Array
-
-    @classmethod
-    def of(cls, pairs: Array | None, gamma: float, n_var: int) -> LowRank:
-        """BFGS unrolled over the pairs (Nocedal and Wright, Procedure 7.6); with none, gamma I."""
-        if pairs is None:
-            return cls(gamma, np.empty((0, n_var)), np.empty(0))
-        s, y = pairs[-1]
-        B = cls(float(s @ y / (s @ s)), np.zeros((2 * len(pairs), n_var)), np.tile([1.0, -1.0], len(pairs)))
-        for i, (s, y) in enumerate(pairs):
-            Bs = B.times(s)
-            if s @ Bs > 0:
-                B.V[2 * i], B.V[2 * i + 1] = y / np.sqrt(s @ y), Bs / np.sqrt(s @ Bs)
-        return B
-
-    def times(self, d: Array) -> Array:
-        return self.gamma * d + (self.signs * (self.V @ d)) @ self.V
+class DenseCurvature:
+    hessians: Array  # (kept + 2, n, n) in the user's units: the kept outputs, the rest together, the prior
+    x: Array  # where they were last updated
+    jacobian: Array
+    singular: Array
 
 
-def remember(pairs: Array | None, gamma: float, s: Array, y: Array) -> Array | None:
-    """The limited-memory counterpart of `bfgs`."""
-    pair = np.array([[s, damped(s, y, LowRank.of(pairs, gamma, len(s)).times(s))]])
-    if not (np.isfinite(pair).all() and s @ pair[0, 1] > 0):
-        return pairs
-    return pair if pairs is None else np.concatenate([pairs[1 - MEMORY :], pair])
+def kept_rows(shape: Shape) -> int:
+    """How many of the first outputs have a matrix of their own."""
+    if shape.n_rows * shape.n_var**2 <= ALL_ROWS:
+        return shape.n_rows
+    return shape.n_obj if shape.n_obj * shape.n_var**2 <= OBJECTIVES else 0
+
+
+def first_curvature(frame: Frame, local: Linearisation) -> Array:
+    """The multiple of I that stands for B before any update; it keeps the first step within one length."""
+    return np.maximum(1, local.rows.row_norms()[:, : frame.shape.n_obj].min(1))
+
+
+def learn(frame: Frame, members: Iterates, local: Linearisation) -> Array:
+    """The members' curvature, updated by the change of their Jacobians since it was last updated."""
+    lengths, kept = frame.scaling.lengths, kept_rows(frame.shape)
+    result, new = members.curvature.copy(), is_empty(members.curvature)
+    for i, gamma in zip(np.flatnonzero(new), first_curvature(frame, local[new]) if new.any() else ()):
+        hessians = np.zeros((kept + 2, len(lengths), len(lengths)))
+        hessians[-1] = np.diag(gamma / lengths**2)
+        result[i] = DenseCurvature(hessians, members.X[i].copy(), members.jacobian[i], local.singular[i])
+    s = members.X - np.array([known.x for known in result])
+    rows = np.flatnonzero(np.abs(s / lengths).max(1) > least_secant(local))
+    if len(rows):
+        multipliers = (local.multipliers / local.units)[rows]
+        changes = np.array([members.jacobian[i] - result[i].jacobian for i in rows])
+        rest = (multipliers[:, None, kept:] @ changes[:, kept:])[:, 0]
+        Y = np.concatenate([changes[:, :kept], rest[:, None], np.zeros_like(rest[:, None])], axis=1)
+        H = np.array([known.hessians for known in result[rows]])
+        singular = local.singular[rows] | [known.singular for known in result[rows]]
+        H = updated(
+            H * np.outer(lengths, lengths),
+            s[rows] / lengths,
+            Y * lengths,
+            _weights(multipliers, kept),
+            singular,
+        )
+        H /= np.outer(lengths, lengths)
+        result[rows] = cells(
+            DenseCurvature(own.copy(), members.X[i].copy(), members.jacobian[i], local.singular[i])
+            for i, own in zip(rows, H)
+        )
+    return result
+
+
+def least_secant(local: Linearisation) -> Array:
+    """In lengths: across a shorter step, the gradient changes by little more than its error."""
+    return local.gradient_error(local.multipliers)
+
+
+def lagrangian(frame: Frame, curvature: Array, local: Linearisation) -> Array:
+    """B (k, n, n) for the guessed multipliers, with the variables in lengths."""
+    lengths = frame.scaling.lengths
+    weights = _weights(local.multipliers / local.units, kept_rows(frame.shape))
+    B, known = np.empty((len(local), len(lengths), len(lengths))), ~is_empty(curvature)
+    for i in np.flatnonzero(known):
+        B[i].flat = weights[i] @ curvature[i].hessians.reshape(weights.shape[1], -1)
+    B[known] *= np.outer(lengths, lengths)
+    if not known.all():
+        B[~known] = first_curvature(frame, local)[~known, None, None] * np.eye(len(lengths))
+    return B
+
+
+def _weights(multipliers: Array, kept: int) -> Array:
+    return np.hstack([multipliers[:, :kept], np.ones((len(multipliers), 2))])
+
+
+def updated(H: Array, s: Array, Y: Array, weights: Array, singular: Array) -> Array:
+    """Matrices H (k, g, n, n) that map the steps s (k, n) to the changes Y (k, g, n) of the gradients.
+
+    Each gets the symmetric rank-one update, which learns a quadratic exactly in n steps, whatever they are
+    (Nocedal and Wright, Theorem 6.1). Where that is unstable, it gets its share of the BFGS update of the
+    Lagrangian, which is the matrices' sum with `weights`. The last is the prior, whose Y is 0: so it fades
+    along the steps, and stands for the directions not yet explored. `singular` variables teach nothing.
+    """
+    Hs = (H @ s[:, None, :, None])[..., 0]
+    y, Bs = (weights[:, None] @ Y)[:, 0], (weights[:, None] @ Hs)[:, 0]
+    # If the step found less curvature than the prior supplies, other new directions probably have less too.
+    needed = np.abs(_dot(s, y - Bs + Hs[:, -1]) / _dot(s, Hs[:, -1]))
+    share = _dot(s, Hs[:, -1]) / (_dot(s, Hs[:, -1]) + np.abs(_dot(s, Bs - Hs[:, -1])))
+    shrinkage = np.ones(weights.shape)
+    shrinkage[:, -1:] = np.nan_to_num(np.clip(needed, 0.01, 1) ** np.clip(share, 0, 0.5), nan=1)
+    Hs *= shrinkage[..., None]
+
+    R = np.where(singular[:, None], 0, Y - Hs)
+    y, Bs = (weights[:, None] @ (R + Hs))[:, 0], (weights[:, None] @ Hs)[:, 0]
+    v = bfgs_vector(s, y, Bs)[:, None]
+    V = np.where(np.abs(_cosine(R, s[:, None])) > SR1_SHARE * _cosine(v, s[:, None]), R, v)
+    new = H * shrinkage[..., None, None] + secant_change(s[:, None], R, V)
+    return np.where(np.isfinite(new).all((1, 2, 3), keepdims=True), new, H)
+
+
+def secant_change(s: Array, r: Array, v: Array) -> Array:
+    """The symmetric matrix (r v' + v r') / v's - r's v v' / (v's)^2, which maps s to r.
+
+    v = r gives SR1, and v = s Powell's symmetric update (Dennis and Moré, SIAM Review 19, 1977, section 7.1).
+    """
+    v = v / _dot(v, s)
+    half = (r - _dot(r, s) / 2 * v)[..., :, None] * v[..., None, :]
+    return half + half.swapaxes(-1, -2)
+
+
+def bfgs_vector(s: Array, y: Array, Bs: Array) -> Array:
+    """The v for which `secant_change` is BFGS, with signs that suit negative curvature too; or else s."""
+    sy, sBs = _dot(s, y), _dot(s, Bs)
+    v = np.sign(sy) * y + np.sign(sBs) * np.sqrt(np.abs(sy / sBs)) * Bs
+    return np.where(_cosine(v, s) > LEAST_COSINE, v, s)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(-1, keepdims=True)
+
+
+def _cosine(a: Array, b: Array) -> Array:
+    return _dot(a, b) / np.sqrt(_dot(a, a) * _dot(b, b))

@@ -2,25 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from .._model.model import Model
-from .._model.rounds import Task
+from .._model.rounds import Points, Task
 from .._table import Array
-from .direction import find_direction
-from .members import AimedMembers
-from .subproblem import Direction, Linearisation, merit_at, predicted_merit
-
-ARMIJO_SLOPE = 1e-4  # the paper's beta; small, so that full steps usually pass
-DIVERGED = 1e40  # |x|; an unbounded problem stalls here, before anything overflows
-MAX_TRIALS = 10  # each shortens the step 2 to 10 times
+from .feasibility import Evaluate
+from .linearisation import Linearisation
+from .merit import Penalties, merit, merit_at, merit_noise
+from .settings import Frame, Settings
+from .subproblem import Direction, Subproblems
 
 
-def point_at(model: Model, X: Array, lower: Array, upper: Array, step: Array) -> Array:
-    """x + d in the user's units, and exactly on the bounds where d reaches its own."""
-    shape = model.shape
-    X = shape.clip(X + step * model.lengths)
-    return np.where(step <= lower, shape.lower, np.where(step >= upper, shape.upper, X))
+@dataclass(frozen=True)
+class Search:
+    """What a line search starts from."""
+
+    points: Points
+    local: Linearisation
+    levels: Array  # for which the subproblems were solved
+    direction: Direction
+    penalties: Penalties
+    subproblems: Subproblems
+    members: Array  # where these stand among the subproblems
+
+
+@dataclass(frozen=True)
+class Outcome:
+    points: Points  # as they were, where no trial passed
+    moved: Array
+    gain: Array  # of the merit
+    alpha: Array
 
 
 def shorter(alpha: Array, change: Array, slope: Array) -> Array:
@@ -29,48 +42,49 @@ def shorter(alpha: Array, change: Array, slope: Array) -> Array:
     return alpha * np.where(np.isfinite(change), np.clip(np.nan_to_num(factor), 0.1, 0.5), 0.4)
 
 
-def line_search(
-    model: Model, members: AimedMembers, local: Linearisation, direction: Direction, solver: str
-) -> Task[tuple[Array, Array, Array]]:
-    """Move along x + alpha d + alpha^2 bend until the merit falls.
+def next_radius(settings: Settings, radius: Array, d: Array, alpha: Array) -> Array:
+    """The trust region grows after a full step, and shrinks towards one that had to be shortened."""
+    length = alpha * np.abs(d).max(1)
+    shrunk = np.maximum(2 * length, radius / settings.radius_growth)
+    return np.where(alpha < 1, shrunk, np.maximum(radius, settings.radius_growth * length))
 
-    Returns who moved, by how much the merit fell, and who had to shorten the step.
-    """
-    d, bend = direction.step, np.zeros_like(direction.step)
-    start = merit_at(model, local, local.values, members.penalty)
-    slope = predicted_merit(model, local, d, members.penalty) - start
-    noise = 2 * model.merit_noise(members.multipliers)
-    length = np.abs(d).max(1)
-    alpha = np.ones(len(d))
-    moved, gain = np.zeros(len(d), dtype=bool), np.zeros(len(d))
-    bent = moved.copy()
-    rows = np.flatnonzero((slope < noise) & (length > 0))
-    for _ in range(MAX_TRIALS):
+
+def line_search(frame: Frame, evaluate: Evaluate, search: Search) -> Task[Outcome]:
+    """Move along x + alpha d + alpha^2 c until the merit falls. The correction c is 0 at first."""
+    shape, settings, local, penalty = frame.shape, frame.settings, search.local, search.penalties
+    X, d, multipliers = search.points.X, search.direction.step, search.direction.multipliers
+    start = merit(shape, local, np.zeros_like(local.values), penalty)
+    slope = merit(shape, local, local.rows.times(d), penalty) - start
+    noise = 4 * merit_noise(local, multipliers)
+
+    points, gain, alpha = search.points.copy(), np.zeros(len(d)), np.ones(len(d))
+    correction, corrected = np.zeros_like(d), np.full(len(d), not settings.corrects)
+    rows = np.flatnonzero((slope < noise) & d.any(1))
+    for _ in range(settings.trials):
         if not len(rows):
             break
         here, a = local[rows], alpha[rows, None]
-        step = a * d[rows] + a**2 * bend[rows]
-        trial = yield from model.evaluate(point_at(model, members.X[rows], here.lower, here.upper, step))
-        change = merit_at(model, here, trial.values, members.penalty[rows]) - start[rows]
-        change[np.abs(trial.X).max(1) > DIVERGED] = np.inf
-        passed = change <= ARMIJO_SLOPE * alpha[rows] * slope[rows] + noise[rows]
-        good = rows[passed]
-        moved[good], gain[good] = (trial.X != members.X[rows]).any(1)[passed], -change[passed]
-        members[good] = trial[passed]
+        step = a * d[rows] + a**2 * correction[rows]
+        trial = yield from evaluate(frame.scaling.moved(X[rows], step))
+        change = merit_at(shape, here, trial.values, penalty[rows]) - start[rows]
+        change[np.abs(trial.X).max(1) > settings.diverged] = np.inf
+        passed = change <= settings.armijo_slope * alpha[rows] * slope[rows] + noise[rows]
+        points[rows[passed]], gain[rows[passed]] = trial[passed], -change[passed]
         if passed.all():
             break
 
         # Where the Lagrangian fell but the merit rose, curvature of the rows is to blame (the Maratos
         # effect). A second-order correction then bends the path, and the same alpha is tried again.
         actual = (trial.values - here.values) / here.units
-        curved = ~passed & trial.finite & ~bent[rows] & ((direction.multipliers[rows] * actual).sum(1) < 0)
+        curved = ~passed & trial.finite & ~corrected[rows] & ((multipliers[rows] * actual).sum(1) < 0)
         if curved.any():
             which = rows[curved]
-            levels = here.levels(here.values) + (actual - (here.rows @ step[..., None])[..., 0]) / a**2
-            second = find_direction(model, here[curved], levels[curved], members.curvature[which], solver)
-            modest = alpha[which] * np.abs(second.step - d[which]).max(1) < length[which]
-            bend[which[modest]], curved[curved] = (second.step - d[which])[modest], modest
-            bent[which] = True
+            levels = search.levels[rows] + (actual - here.rows.times(step)) / a**2
+            second = search.subproblems.solve(search.members[which], levels[curved])
+            bend = second.step - d[which]
+            modest = second.solved & (alpha[which] * np.abs(bend).max(1) < np.abs(d[which]).max(1))
+            correction[which[modest]], curved[curved] = bend[modest], modest
+            corrected[which] = True
         alpha[rows] = np.where(passed | curved, alpha[rows], shorter(alpha[rows], change, slope[rows]))
         rows = rows[~passed & (-alpha[rows] * slope[rows] > noise[rows])]
-    return moved, gain, alpha < 1
+    return Outcome(points, (points.X != X).any(1), gain, alpha)

@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._model.rounds import Points
-from .._table import Array, empty_cells
+from .._table import Array
 
 M = TypeVar("M", bound="Members")
 
 
 class Status(IntEnum):
-    """Users see the names in lower case. Checkpoints hold the numbers."""
+    """Users see the names in lower case."""
 
     MOVING = 0  # takes another step in the next generation
     CONVERGED = 1  # feasible, and passed the test of criticality
@@ -59,47 +59,18 @@ class Members(Points):
         return self.status == int(Status.MOVING)
 
 
-class Role(IntEnum):
-    """Why a member of the default method was started."""
-
-    SEED = 0  # to reach the front from where it stands
-    END = 1  # to find an end of the front
-    FILL = 2  # to fill a gap, from between its neighbours
-    EXTEND = 3  # to fill a gap, from the member at one side
-
-
 @dataclass
-class AimedMembers(Members):
-    """Members of the default method."""
+class Iterates(Members):
+    """Members with all that the default method's step needs."""
 
-    role: Array
     aim: Array  # (k, n_obj) in the user's units; inf for an objective that only counts through rho
-    origin: Array  # (k, n_obj) the objectives at the start
-    curvature: Array  # cells; empty for the identity
-    secant: Array  # cells of (2, n_var): the last step, and the Lagrangian's gradient before it
-    refuge: Array  # cells: x and the values at the last feasible point
+    slack: Array  # how far beside its aim a member may stop, in the objectives' scales
+    tilt: Array  # rho
+    thorough: Array  # whether it goes on until an objective of weight rho would show in its residual
+    is_end: Array  # whether rho shrinks for as long as it holds the member back
+    held_back: Array  # whether rho still did so when it stopped
+    prices: Array  # (k, n_rows) the merit's weights, in the user's units
+    curvature: Array  # cells; empty at first
+    radius: Array  # of the trust region, in lengths
     least: Array  # the least criticality so far
     idle: Array  # steps in a row that gained next to nothing
-
-    @classmethod
-    def towards(
-        cls, points: Points, aim: Array, role: Array | int, curvature: Array | None = None
-    ) -> AimedMembers:
-        count = len(points)
-        return cls.at(
-            points,
-            role=np.full(count, role, dtype=int),
-            aim=aim.copy(),
-            origin=points.values[:, : aim.shape[1]].copy(),
-            curvature=empty_cells(count) if curvature is None else curvature.copy(),
-            secant=empty_cells(count),
-            refuge=empty_cells(count),
-            least=np.full(count, np.inf),
-            idle=np.zeros(count, dtype=int),
-        )
-
-    def refuges(self, marked: Array) -> Points:
-        """The last feasible points of the marked members, for those that have one."""
-        n, found = self.X.shape[1], [cell for cell in self.refuge[marked] if cell is not None]
-        rows = np.reshape(found, (len(found), n + self.values.shape[1]))
-        return Points(rows[:, :n], rows[:, n:], empty_cells(len(rows)))

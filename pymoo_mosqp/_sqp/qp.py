@@ -1,4 +1,4 @@
-"""Convex quadratic programs, solved by DAQP or OSQP and checked by their residuals."""
+"""Convex quadratic programs, solved by DAQP, PIQP or OSQP and checked by their residuals."""
 
 from __future__ import annotations
 
@@ -6,14 +6,23 @@ from dataclasses import dataclass, field
 
 import daqp
 import numpy as np
+from scipy.linalg import lapack
 
+from .._matrices import Matrix, is_sparse
 from .._table import Array, Table
 
 RESIDUAL = 1e-8  # of the optimality conditions, relative to their terms
-LARGE, SPARSE = 300, 0.05  # from about this many variables OSQP is faster, if this few entries are set
+LARGE = 1500  # variables; from about here, PIQP's few factorisations beat DAQP's many updates
 # t has no curvature. DAQP's proximal iterations make up for that, and stop only when exact.
 DAQP_SETTINGS = {"primal_tol": 1e-12, "eps_prox": -1e-3, "eta_prox": 1e-11}
-DAQP_EQUALITY, DAQP_CYCLING, DAQP_ITERATION_LIMIT = 5, -2, -4
+DAQP_UPPER, DAQP_LOWER, DAQP_EQUALITY = 1, 3, 5  # senses of a limit
+DAQP_CYCLING, DAQP_ITERATION_LIMIT = -2, -4  # exit flags
+PIQP_SETTINGS = {
+    "eps_duality_gap_abs": 1e-11,
+    "eps_duality_gap_rel": 1e-10,
+    "reg_lower_limit": 1e-12,  # a fine grid has singular values below the root of the default
+    "max_iter": 60,  # it seldom needs half of these, and is slow to prove that there is no solution
+}
 OSQP_TOLERANCES = (1e-4, 1e-7, 1e-10)  # a rough solution mostly shows the active set already
 OSQP_INTERRUPTED = 10
 POLISH_ROUNDS = 12
@@ -47,40 +56,54 @@ class Solutions(Table):
         return self.residual <= RESIDUAL
 
 
-def solve(programs: Programs, solver: str) -> Solutions:
-    """Solve each program. "auto" tries the other solver wherever the first fails its check."""
-    # Both solvers have absolute tolerances, so the rows must be of one size.
+def solve(programs: Programs, solver: str, sides: Array | None = None) -> Solutions:
+    """Solve each program. "auto" tries a second solver wherever the first fails its check.
+
+    `sides` guesses which bounds and rows bind, as the signs of their multipliers; DAQP starts from there.
+    """
+    # The solvers have absolute tolerances, so the rows must be of one size.
     norms = np.abs(programs.A).max(2, initial=0)
     norms[norms == 0] = 1
     A, b = programs.A / norms[..., None], programs.b / norms
     programs = Programs(programs.P, programs.q, A, b, programs.lower, programs.upper, programs.floor / norms)
     n = A.shape[2]
-    large = n >= LARGE and np.count_nonzero(A) + np.count_nonzero(programs.P) < SPARSE * A.size
-    first, second = (_osqp, _daqp) if solver == "osqp" or (solver == "auto" and large) else (_daqp, _osqp)
-    solutions = first(programs)
+    solvers = {"daqp": _daqp, "piqp": _piqp, "osqp": _osqp}
+    first = first_choice(solver, n)
+    solutions = _daqp(programs, sides) if first == "daqp" else solvers[first](programs)
     if solver == "auto" and (rows := np.flatnonzero(~solutions.solved)).size:
-        other = second(programs[rows])
+        other = solvers["piqp" if first == "daqp" else "daqp"](programs[rows])
         better = other.residual < solutions.residual[rows]
         solutions[rows[better]] = other[better]
     solutions.multipliers[:, n:] /= norms
     return solutions
 
 
-def first_choice(solver: str) -> str:
-    """The solver for a dense program whose failure the caller has a better answer to than a second solver."""
-    return "daqp" if solver == "auto" else solver
+def first_choice(solver: str, n_var: int) -> str:
+    """The solver for a dense program, for a caller that answers a failure in its own way."""
+    if solver != "auto":
+        return solver
+    return "daqp" if n_var < LARGE else "piqp"
 
 
 def checked(programs: Programs, z: Array, multipliers: Array) -> Solutions:
-    """The solutions with their worst relative error in feasibility, stationarity and complementarity."""
-    n = z.shape[1]
-    of_bounds, of_rows = multipliers[:, :n], multipliers[:, n:]
-    size = 1 + np.abs(z).max(1)
-    levels, (lower, upper) = np.hstack([z, (programs.A @ z[..., None])[..., 0]]), _limits(programs)
-    above, below = levels - lower, upper - levels
-    primal = -np.minimum(above, below).min(1) / size
+    """The solutions of dense programs, with their residuals."""
+    of_bounds, of_rows = np.split(multipliers, [z.shape[1]], axis=1)
+    levels = np.hstack([z, (programs.A @ z[..., None])[..., 0]])
     curvature = (programs.P @ z[..., None])[..., 0]
     gradient = curvature + programs.q + of_bounds + (of_rows[:, None] @ programs.A)[:, 0]
+    return judged(z, multipliers, levels, *_limits(programs), curvature, gradient)
+
+
+def judged(
+    z: Array, multipliers: Array, levels: Array, lower: Array, upper: Array, curvature: Array, gradient: Array
+) -> Solutions:
+    """The solutions with their worst relative error in feasibility, stationarity and complementarity.
+
+    `levels` holds z and A z, `curvature` is P z, and `gradient` is the Lagrangian's.
+    """
+    size = 1 + np.abs(z).max(1)
+    above, below = levels - lower, upper - levels
+    primal = -np.minimum(above, below).min(1) / size
     force = 1 + np.abs(curvature).max(1) + np.abs(multipliers).max(1)
     dual = np.abs(gradient).max(1) / force
     slacks = np.where(multipliers > 0, below, above)
@@ -96,12 +119,15 @@ def _limits(programs: Programs) -> tuple[Array, Array]:
     return np.hstack([programs.lower, programs.floor]), np.hstack([programs.upper, programs.b])
 
 
-def _daqp(programs: Programs) -> Solutions:
+def _daqp(programs: Programs, sides: Array | None = None) -> Solutions:
     lower, upper = (np.clip(limit, -1e30, 1e30) for limit in _limits(programs))
     z, multipliers = np.empty(programs.q.shape), np.empty(upper.shape)
     P, q, A = (np.require(part, float, ["C", "W"]) for part in (programs.P, programs.q, programs.A))
-    senses = np.where(lower == upper, DAQP_EQUALITY, 0).astype(np.intc)
+    guessed = 0 if sides is None else np.select([sides > 0, sides < 0], [DAQP_UPPER, DAQP_LOWER])
+    senses = np.where(lower == upper, DAQP_EQUALITY, guessed).astype(np.intc)
     settings = {**DAQP_SETTINGS, "iter_limit": 100 + 5 * upper.shape[1]}
+    if (np.einsum("kii->ki", P) > 0).all():
+        settings["eps_prox"] = 0
     for i in range(len(z)):
         arguments = P[i], q[i], A[i], upper[i], lower[i], senses[i]
         z[i], _, flag, info = daqp.solve(*arguments, **settings)
@@ -110,6 +136,71 @@ def _daqp(programs: Programs) -> Solutions:
         # Rounding can keep the proximal iterations from ever stopping; the residual judges their result.
         multipliers[i] = info["lam"] if flag > 0 or flag == DAQP_ITERATION_LIMIT else np.nan
     return checked(programs, z, multipliers)
+
+
+def interior_point(
+    P: Matrix, q: Array, A: Matrix, b: Array, lower: Array, upper: Array, floor: Array
+) -> tuple[Array, Array]:
+    """PIQP's z for one program, dense or sparse, and the multipliers of the limits that bind."""
+    import piqp  # not needed for small problems
+
+    n, equal = len(q), floor == b
+    limited = ~equal & (np.isfinite(floor) | np.isfinite(b))
+    if is_sparse(A):
+        from scipy.sparse import csc_matrix as laid_out
+
+        solver = piqp.SparseSolver()
+    else:
+        solver, laid_out = piqp.DenseSolver(), np.asfortranarray
+    for name, value in PIQP_SETTINGS.items():
+        setattr(solver.settings, name, value)
+    # The step must leave far less than z = 0 misses, or the violations would never vanish.
+    missed = max(np.max(floor, initial=0), -np.min(b, initial=0))
+    solver.settings.eps_abs = solver.settings.eps_rel = np.clip(missed / 1e3, 1e-12, 1e-9)
+    solver.setup(
+        laid_out(P),
+        q,
+        laid_out(A[equal]),
+        b[equal],
+        laid_out(A[limited]),
+        floor[limited],
+        b[limited],
+        lower,
+        upper,
+    )
+    solver.solve()
+    found = solver.result
+    z, multipliers = np.array(found.x), np.zeros(n + len(b))
+    multipliers[:n] = found.z_bu - found.z_bl
+    multipliers[n:][equal], multipliers[n:][limited] = found.y, found.z_u - found.z_l
+    # Inside, no multiplier is quite 0. Of it and its slack, the smaller one is.
+    levels = np.r_[z, A @ z]
+    slacks = np.where(multipliers > 0, np.r_[upper, b] - levels, levels - np.r_[lower, floor])
+    return z, np.where((np.abs(multipliers) > slacks) | np.r_[lower == upper, equal], multipliers, 0)
+
+
+def _piqp(programs: Programs) -> Solutions:
+    results = [_piqp_one(programs[i : i + 1]) for i in range(len(programs))]
+    return sum(results[1:], results[0])
+
+
+def _piqp_one(program: Programs) -> Solutions:
+    if not _is_sound(program):
+        return _unsolved(program)
+    z, multipliers = interior_point(*(part[0] for part in vars(program).values()))
+    rough = checked(program, z[None], multipliers[None])
+    return _polish(program, rough) if RESIDUAL / 100 < rough.residual[0] < 1e-3 else rough
+
+
+def _is_sound(program: Programs) -> bool:
+    """Whether PIQP and OSQP accept it. They print when they do not."""
+    (lower,), (upper,) = _limits(program)
+    finite = all(np.isfinite(part).all() for part in (program.P, program.q, program.A))
+    return bool(finite and (lower <= upper).all() and (upper > -1e29).all() and _is_convex(program.P[0]))
+
+
+def _unsolved(program: Programs) -> Solutions:
+    return checked(program, np.full(program.q.shape, np.nan), np.zeros(_limits(program)[0].shape))
 
 
 def _osqp(programs: Programs) -> Solutions:
@@ -124,10 +215,8 @@ def _osqp_one(program: Programs) -> Solutions:
     n = program.q.shape[1]
     (lower,), (upper,) = _limits(program)
     rows = np.vstack([np.eye(n), program.A[0]])
-    best = checked(program, np.full((1, n), np.nan), np.zeros((1, len(rows))))
-    # OSQP prints when it refuses a program, so it sees none that it would refuse.
-    finite = all(np.isfinite(part).all() for part in (program.P, program.q, rows))
-    if not (finite and (lower <= upper).all() and (upper > -1e29).all() and _is_convex(program.P[0])):
+    best = _unsolved(program)
+    if not _is_sound(program):
         return best
     solver = osqp.OSQP(algebra="builtin")
     solver.setup(
@@ -149,8 +238,7 @@ def _is_convex(P: Array) -> bool:
     diagonal = np.diag(P)
     if np.count_nonzero(P) == np.count_nonzero(diagonal):
         return bool(diagonal.min() >= 0)
-    eigenvalues = np.linalg.eigvalsh(P + 1e-7 * np.eye(len(P)))
-    return bool(eigenvalues[0] > 1e-14 * eigenvalues[-1])
+    return not lapack.dpotrf(P + 1e-7 * np.eye(len(P)))[1]
 
 
 def _polish(program: Programs, rough: Solutions) -> Solutions:

@@ -1,130 +1,183 @@
-"""One SQP step of the default method: curvature, direction, test of convergence, line search."""
+"""One SQP step of the default method: curvature, test of convergence, direction and line search."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from .._model.model import Model
+from .._matrices import SMALL
 from .._model.rounds import Points, Task
-from .._table import Array, cells, is_empty
-from .direction import find_direction, updated_curvature
-from .landing import land
-from .line_search import line_search, point_at
-from .members import AimedMembers, Role, Status
-from .restoration import needs_restoring, restore
-from .stopping import GAP_WEIGHT, HOPELESS, count_idle, judge, kkt_errors, stalled
-from .subproblem import Direction, Linearisation, infeasibility, linearise, merit_at
+from .._table import Array, is_empty
+from . import curvature, large_curvature
+from .feasibility import land, relaxed
+from .large_subproblem import LargeSubproblems
+from .line_search import Search, line_search, next_radius
+from .linearisation import Linearisation, linearise
+from .measuring import HessianSource, remeasured
+from .members import Iterates, Status
+from .merit import Penalties, merit_at, merit_noise, penalty, steered
+from .settings import Frame
+from .stopping import Verdict, extends_front, idle_after, idle_before, judge, kkt_errors, step_limit
+from .subproblem import DenseSubproblems, Direction, Subproblems
 
-LANDING_REACH = 0.05  # lengths
+T = TypeVar("T", bound=Iterates)
 
 
-def updated_penalty(penalty: Array, multipliers: Array) -> Array:
-    """sigma above the constraints' multipliers makes d a descent direction. It falls slowly, after Powell."""
-    return np.maximum(1.5 * np.abs(multipliers).sum(1) + 0.1, penalty / 3)
+class Oracle(HessianSource, Protocol):
+    def evaluate(self, X: Array) -> Task[Points]: ...
 
 
 @dataclass(frozen=True)
 class Stepper:
-    model: Model
-    scale: Array  # of the objectives
-    tolerance: Array  # of the equalities
-    slack: float  # how far beside its aim a member may stop
-    tol: float
-    qp_solver: str
+    frame: Frame
+    oracle: Oracle
+    random: Callable[[], np.random.Generator]
 
-    def step(self, members: AimedMembers, behind: Array) -> Task[None]:
-        """Advance members with finite Jacobians, or stop them. `behind` is the front's lead over each."""
-        far = needs_restoring(self.model, members)
-        with members.editing(far) as group:
-            if len(group):
-                yield from restore(self.model, group, self.qp_solver)
-        with members.editing(~far) as group:
-            if len(group):
-                yield from self._sqp_step(group, behind[~far])
+    def step(self, members: T, behind: Array) -> Task[T]:
+        """The members one step further, or stopped. They need finite Jacobians.
 
-    def correct(self, members: AimedMembers, jacobians: Array) -> Task[Array]:
-        """Bring new members to their aims and constraints with borrowed Jacobians; say which ones moved."""
-        model, local = self.model, self._linearise(members, jacobians)
-        direction = self._direction(members, local)
-        off = (GAP_WEIGHT * kkt_errors(local, direction, len(self.scale))[1] > self.tol) | ~self._feasible(
-            members
-        )
-        if (rows := np.flatnonzero(off)).size:
-            local, direction = local[rows], direction[rows]
-            penalty = updated_penalty(members.penalty[rows], direction.multipliers[:, len(self.scale) :])
-            X = point_at(model, members.X[rows], local.lower, local.upper, direction.step)
-            trial = yield from model.evaluate(X)
-            after, before = (
-                merit_at(model, local, values, penalty) for values in (trial.values, local.values)
-            )
-            off[rows] = after < before
-            members[rows[after < before]] = trial[after < before]
-        return off
+        `behind` is the front's lead over each: a member far back must gain more to go on.
+        """
+        frame, members, jacobians = self.frame, members.copy(), members.jacobian.copy()
+        local = linearise(frame, members, jacobians)
+        learn = curvature.learn if frame.shape.n_var <= SMALL else large_curvature.learn
+        members.curvature[:] = learn(frame, members, local)
 
-    def _sqp_step(self, members: AimedMembers, behind: Array) -> Task[None]:
-        model, jacobians = self.model, np.stack(list(members.jacobian))
-        local, feasible = self._linearise(members, jacobians), self._feasible(members)
-        self._learn_curvature(members, local, jacobians)
-        direction = self._direction(members, local)
-        members.multipliers[:] = direction.multipliers / local.units
-        members.penalty[:] = updated_penalty(members.penalty, direction.multipliers[:, len(self.scale) :])
-        # A member that creeps towards the feasible set is as hopeless as one that creeps towards the front.
-        behind = behind + HOPELESS * members.penalty * infeasibility(model, local.levels(local.values))
-        status, done = judge(model, members, local, direction, feasible, self.tol)
-        done |= stalled(members, behind)
-
-        members.refuge[feasible & ~done] = cells(np.hstack([members.X, members.values])[feasible & ~done])
+        # The last multipliers often show convergence already, which saves a subproblem.
+        verdict = judge(frame, members, local, local.multipliers)
+        done = verdict.passes.copy()
+        members.multipliers[done] = (local.multipliers / local.units)[done]
         if (rows := np.flatnonzero(~done)).size:
-            with members.editing(rows) as going:
-                X, gradients = going.X.copy(), self._lagrangian_gradients(going, jacobians[rows])
-                moved, gain, shortened = yield from line_search(
-                    model, going, local[rows], direction[rows], self.qp_solver
-                )
-                going.secant[:] = cells(np.stack([(going.X - X) / model.lengths, gradients], axis=1))
-                going.steps += moved
-                count_idle(model, going, gain, shortened, behind[rows])
-            done[rows] = ~moved
-        members.status[done] = status[done]
-        if (outside := done & ~feasible).any():
-            with members.editing(outside) as group:
-                yield from self._rescue(group, jacobians[outside])
-
-    def _feasible(self, points: Points) -> Array:
-        return self.model.shape.violation(points.values, self.tolerance) == 0
-
-    def _linearise(self, members: AimedMembers, jacobians: Array) -> Linearisation:
-        """A member that is near enough to its aim only needs to be critical where it stands."""
-        F, aimed = members.values[:, : len(self.scale)], np.isfinite(members.aim)
-        offsets = np.where(aimed, (F - members.aim) / self.scale, np.nan)
-        near = np.fmax.reduce(offsets, axis=1) - np.fmin.reduce(offsets, axis=1) <= self.slack
-        aim = np.where(aimed & (near & (members.role != Role.END))[:, None], F, members.aim)
-        return linearise(self.model, members.points, jacobians, aim, self.scale)
-
-    def _direction(self, members: AimedMembers, local: Linearisation) -> Direction:
-        return find_direction(
-            self.model, local, local.levels(local.values), members.curvature, self.qp_solver
-        )
-
-    def _lagrangian_gradients(self, members: AimedMembers, jacobians: Array) -> Array:
-        return (members.multipliers[:, None] @ jacobians)[:, 0] * self.model.lengths
-
-    def _learn_curvature(self, members: AimedMembers, local: Linearisation, jacobians: Array) -> None:
-        if (rows := np.flatnonzero(~is_empty(members.secant))).size:
-            s, before = np.stack(list(members.secant[rows]), axis=1)
-            y = self._lagrangian_gradients(members, jacobians)[rows] - before
-            members.curvature[rows] = updated_curvature(
-                self.model, local[rows], members.curvature[rows], s, y
+            going = members[rows]
+            if frame.shape.n_var > SMALL:
+                slow = verdict.criticality[rows] > frame.settings.fast * going.criticality
+                going.curvature[:] = yield from remeasured(frame, self.oracle, going, slow, self.random)
+            members[rows], verdict[rows], done[rows] = yield from self._moved(
+                going, local[rows], behind[rows]
             )
+        members.criticality[:] = verdict.criticality
 
-    def _rescue(self, members: AimedMembers, jacobians: Array) -> Task[None]:
-        """Move members that stopped infeasible into the feasible set, or back to where they left it."""
-        model = self.model
-        members[:] = yield from land(
-            model, members.points, jacobians, model.lengths, LANDING_REACH, self.tolerance
+        if (rows := np.flatnonzero(done & members.is_end)).size:
+            members[rows], done[rows] = self._less_tilted(members[rows], jacobians[rows])
+        members.status[done] = verdict.status[done]
+        if (rows := np.flatnonzero(done & ~frame.feasible(members.values))).size:
+            members[rows] = yield from self._landed(members[rows], jacobians[rows])
+        return members
+
+    def correct(self, members: T, jacobians: Array) -> Task[tuple[T, Array]]:
+        """New members brought to their aims and constraints with borrowed Jacobians, and which ones moved."""
+        frame, members = self.frame, members.copy()
+        local = linearise(frame, members, jacobians)
+        direction = self._subproblems(members, local).solve(np.arange(len(members)), local.levels)
+        gap = kkt_errors(local, direction.multipliers, frame.shape.n_obj)[1]
+        off = (frame.settings.gap_weight * gap > frame.settings.tol) | ~frame.feasible(members.values)
+        moved = np.zeros(len(members), dtype=bool)
+        if (rows := np.flatnonzero(off & direction.solved)).size:
+            local, direction = local[rows], direction[rows]
+            penalties = self._penalties(members[rows], local, direction)
+            trial = yield from self.oracle.evaluate(frame.scaling.moved(members.X[rows], direction.step))
+            before = merit_at(frame.shape, local, local.values, penalties)
+            moved[rows] = merit_at(frame.shape, local, trial.values, penalties) < before
+            members[moved] = trial[moved[rows]]
+        return members, moved
+
+    def _moved(self, members: T, local: Linearisation, behind: Array) -> Task[tuple[T, Verdict, Array]]:
+        """The members after their subproblems and line searches, their verdicts, and a mask of who stops."""
+        frame, settings, members = self.frame, self.frame.settings, members.copy()
+        subproblems = self._subproblems(members, local)
+        direction, levels = self._direction(subproblems, local)
+        penalties = self._penalties(members, local, direction)
+        verdict = judge(frame, members, local, direction.multipliers)
+        # A member that creeps towards the feasible set is as hopeless as one that creeps towards the front.
+        behind = behind + settings.hopeless * penalty(frame.shape, local.levels, penalties)
+
+        members.multipliers[direction.solved] = (direction.multipliers / local.units)[direction.solved]
+        members.prices[:], members.penalty[:] = penalties.weights / local.units, penalties.sigma
+        members.idle[:] = idle_before(settings, members, verdict.criticality, behind)
+        members.least[:] = np.minimum(members.least, verdict.criticality)
+        done = (
+            verdict.passes
+            | (members.idle >= settings.patience)
+            | (members.steps >= step_limit(frame, members))
         )
-        back = ~self._feasible(members) & ~is_empty(members.refuge)
-        members[back] = members.refuges(back)
-        members.criticality[back], members.multipliers[back] = np.nan, np.nan
-        members.status[~self._feasible(members)] = Status.INFEASIBLE
+        if not (rows := np.flatnonzero(~done)).size:
+            return members, verdict, done
+
+        local, direction = local[rows], direction[rows]
+        search = Search(
+            members.points[rows], local, levels[rows], direction, penalties[rows], subproblems, rows
+        )
+        outcome = yield from line_search(frame, self.oracle.evaluate, search)
+        least_gain = settings.hopeless * behind[rows] + 2 * merit_noise(local, direction.multipliers)
+        members.idle[rows] = idle_after(
+            settings, members.idle[rows], verdict.residual[rows], outcome, least_gain
+        )
+        members.radius[rows] = next_radius(settings, local.radius, direction.step, outcome.alpha)
+        members.steps[rows] += outcome.moved
+        members[rows], done[rows] = outcome.points, ~outcome.moved
+        return members, verdict, done
+
+    def _subproblems(self, members: Iterates, local: Linearisation) -> Subproblems:
+        frame, solver = self.frame, self.frame.settings.qp_solver
+        if frame.shape.n_var <= SMALL:
+            B = curvature.lagrangian(frame, members.curvature, local)
+            return DenseSubproblems.of(frame.shape, local, B, solver)
+        hessians = [
+            large_curvature.lagrangian(frame, known, local[i : i + 1])
+            for i, known in enumerate(members.curvature)
+        ]
+        return LargeSubproblems.of(frame.shape, local, hessians, solver)
+
+    def _direction(self, subproblems: Subproblems, local: Linearisation) -> tuple[Direction, Array]:
+        """The directions, and the levels that they meet. `solved` is False where those were relaxed."""
+        levels = local.levels
+        direction = subproblems.solve(np.arange(len(local)), levels)
+        if (rows := np.flatnonzero(~direction.solved)).size:
+            towards, levels[rows] = relaxed(self.frame.shape, local[rows])
+            second = subproblems.solve(rows, levels[rows])
+            direction.step[rows] = np.where(second.solved[:, None], second.step, towards)
+            # A relaxed subproblem has hardly any room, so its multipliers are huge and mean nothing.
+            direction.multipliers[rows] = local.multipliers[rows]
+        return direction, levels
+
+    def _penalties(self, members: Iterates, local: Linearisation, direction: Direction) -> Penalties:
+        last = Penalties(np.where(np.isfinite(local.units), members.prices * local.units, 0), members.penalty)
+        return steered(self.frame.shape, local, direction, last)
+
+    def _less_tilted(self, ends: T, jacobians: Array) -> tuple[T, Array]:
+        """The ends with a smaller rho where that would extend the front, and a mask of those that stop."""
+        frame, settings = self.frame, self.frame.settings
+        trial = replace(ends, tilt=ends.tilt * settings.tilt_cut)
+        local = linearise(frame, trial, jacobians)
+        direction = self._subproblems(trial, local).solve(np.arange(len(trial)), local.levels)
+        held_back = extends_front(settings, local, direction, np.isfinite(ends.aim))
+        goes_on = held_back & (ends.tilt > settings.least_tilt) & (ends.radius < settings.far)
+        goes_on &= ends.steps < step_limit(frame, ends)
+        changed = replace(
+            ends,
+            held_back=held_back,
+            tilt=np.where(goes_on, trial.tilt, ends.tilt),
+            least=np.full(len(ends), np.inf),
+            idle=np.zeros_like(ends.idle),
+        )
+        return changed, ~goes_on
+
+    def _landed(self, members: T, jacobians: Array) -> Task[T]:
+        """Members that stopped outside, moved into the feasible set if they are near it."""
+        frame, settings, landed = self.frame, self.frame.settings, members.copy()
+        landed[:] = yield from land(
+            frame.scaling,
+            self.oracle.evaluate,
+            members.points,
+            jacobians,
+            settings.landing_reach,
+            frame.equality_tolerance,
+        )
+        near = np.abs((landed.X - members.X) / frame.scaling.lengths).max(1) <= settings.rounding_reach
+        landed.jacobian[:] = np.where(near & is_empty(landed.jacobian), jacobians, landed.jacobian)
+        landed.status[~near & (landed.status != Status.STEP_LIMIT)] = Status.STALLED
+        landed.status[~frame.feasible(landed.values)] = Status.INFEASIBLE
+        return landed

@@ -2,83 +2,113 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from .._model.model import Model
-from .._table import Array
-from .members import AimedMembers, Role, Status
-from .subproblem import RHO, Direction, Linearisation
+from .._table import Array, Table
+from .line_search import Outcome
+from .linearisation import Linearisation, infeasibility
+from .members import Iterates, Status
+from .merit import merit_noise
+from .settings import Frame, Settings
+from .subproblem import Direction
 
-GAP_WEIGHT = 100  # the gap is an error in the objectives; the residual only enters them squared
-FAINT = 100 * RHO  # times tol, where an objective of weight rho barely shows in the residual
-# A step is idle if it lowers neither the criticality by PROGRESS, nor the merit by the amounts below.
-PROGRESS = 0.7
-SMALL_GAIN = 1e-10
-KINK_GAIN = 1e-4  # for a step that had to be shortened, as those across a kink are
-HOPELESS = 0.03  # times the member's distance behind the front
-PATIENCE = 3  # idle steps in a row; a shortened one counts twice
+CLEARLY = 10  # times an error: a quantity that is not an artefact of it
+ON_BOUND = 1e-4  # in lengths; a variable this close counts towards the gap, and not towards the residual
 
 
-def step_limit(n_var: int) -> int:
-    return 50 + 5 * min(n_var, 100)
+@dataclass
+class Verdict(Table):
+    criticality: Array
+    residual: Array
+    status: Array  # if the member stops here
+    passes: Array  # whether it has nothing more to gain
 
 
-def kkt_errors(local: Linearisation, direction: Direction, n_obj: int) -> tuple[Array, Array]:
-    """The residual of stationarity and the gap in complementarity at x, with the subproblem's multipliers.
+def kkt_errors(local: Linearisation, multipliers: Array, n_obj: int) -> tuple[Array, Array]:
+    """The residual of stationarity and the gap in complementarity at x, with these multipliers.
 
     Neither involves B, so a poor curvature cannot make a point look converged.
     """
-    multipliers, d = direction.multipliers, direction.step
-    gradient = (multipliers[:, None] @ local.rows)[:, 0]
-    held = (d <= local.lower) & (gradient > 0) | (d >= local.upper) & (gradient < 0)
-    terms = (multipliers[:, None, :n_obj] @ np.abs(local.rows[:, :n_obj]))[:, 0]
+    gradient = local.rows.weighted(multipliers)
+    room = np.where(gradient > 0, -local.lower, local.upper)
+    held = room <= ON_BOUND
+    terms = (multipliers[:, None, :n_obj] @ np.abs(local.rows.first_rows(n_obj)))[:, 0]
     residual = np.linalg.norm(np.where(held, 0, gradient) / np.maximum(1, terms), axis=1)
 
     binding = multipliers.copy()
-    binding[:, :n_obj] -= RHO
-    gaps = np.where(np.abs(binding) > 1e-12, np.abs(binding * local.levels(local.values)), 0)
-    gap = gaps.sum(1) + np.abs(gradient * d * held).sum(1)
+    binding[:, :n_obj] -= local.tilt[:, None]
+    levels = local.levels
+    gaps = np.where(np.isfinite(levels), np.abs(binding * levels), 0)
+    gap = gaps.sum(1) + np.where(held, np.abs(gradient) * room, 0).sum(1)
     # Without weight on the objectives, as after a failed QP, the conditions say nothing about them.
     return np.where(binding[:, :n_obj].sum(1) > 0.5, residual, np.inf), gap
 
 
-def judge(
-    model: Model,
-    members: AimedMembers,
-    local: Linearisation,
-    direction: Direction,
-    feasible: Array,
-    tol: float,
-) -> tuple[Array, Array]:
-    """Set the criticality; return each member's status if it stops here, and whether it should stop."""
-    m, n, noise = model.shape.n_obj, model.shape.n_var, model.merit_noise(members.multipliers)
-    residual, gap = kkt_errors(local, direction, m)
-    value = members.criticality[:] = np.maximum(residual, GAP_WEIGHT * (gap - 4 * noise))
-    amplified = 0 if model.is_exact else np.sqrt(n) / model.step  # noise, into the error of differences
-    error, blurred = amplified * noise, amplified * (model.noise[:m] / local.units[:, :m]).max(1) > tol
-
-    spent = members.steps >= step_limit(n)
-    status = np.where(spent, int(Status.STEP_LIMIT), int(Status.STALLED))
-    status[feasible & (value <= np.maximum(tol, 3 * error))] = Status.NOISY
-    status[feasible & (value <= tol) & (error <= tol) & ~blurred] = Status.CONVERGED
-
-    # Seeds and ends are few, and all other members descend from them, so they too get the finer test.
-    faint = (direction.multipliers[:, :m].min(1) < 10 * RHO) | (members.role <= Role.END)
-    target = np.maximum(np.where(faint, FAINT * tol, tol), error)
-    return status, spent | feasible & (residual <= target) & (value <= np.maximum(tol, error))
+def step_limit(frame: Frame, members: Iterates) -> Array:
+    """Each cut of rho grants as many steps again."""
+    cuts = np.log(members.tilt / frame.settings.tilt) / np.log(frame.settings.tilt_cut)
+    return (50 + 5 * min(frame.shape.n_var, 100)) * (1 + cuts)
 
 
-def stalled(members: AimedMembers, behind: Array) -> Array:
-    """Marks the members that have been idle too long. A new low in criticality counts only on the front."""
-    members.idle[(members.criticality < PROGRESS * members.least) & (behind < 10 * KINK_GAIN)] = 0
-    members.least[:] = np.minimum(members.least, members.criticality)
-    return members.idle >= PATIENCE
+def _all_but_feasible(frame: Frame, local: Linearisation) -> Array:
+    """Marks the feasible points, and those that a last move can land without changing their derivatives."""
+    if (inside := frame.feasible(local.values)).all():
+        return inside
+    flagged = ((local.rows.row_norms() == 0) & (local.levels > 0))[:, frame.shape.n_obj :].any(1)
+    return inside | ~flagged & (infeasibility(frame.shape, local.levels) <= frame.settings.rounding_reach / 4)
 
 
-def count_idle(model: Model, members: AimedMembers, gain: Array, shortened: Array, behind: Array) -> None:
-    least = (
-        np.where(shortened, KINK_GAIN, SMALL_GAIN)
-        + HOPELESS * behind
-        + 2 * model.merit_noise(members.multipliers)
+def judge(frame: Frame, members: Iterates, local: Linearisation, multipliers: Array) -> Verdict:
+    """The test of convergence. It holds for any multipliers of the right signs, wherever they came from."""
+    settings, scaling, m, tol = frame.settings, frame.scaling, frame.shape.n_obj, frame.settings.tol
+    residual, gap = kkt_errors(local, multipliers, m)
+    noise, error = merit_noise(local, multipliers), local.gradient_error(multipliers)
+    criticality = np.maximum(residual, settings.gap_weight * (gap - 4 * noise))
+    amplified = np.sqrt(frame.shape.n_var) / scaling.step * scaling.differenced[:m]
+    blurred = (amplified * scaling.noise[:m] / frame.scale).max() > tol
+    inside = _all_but_feasible(frame, local)
+
+    status = np.where(members.steps >= step_limit(frame, members), Status.STEP_LIMIT, Status.STALLED)
+    # Below the square root of the noise, the gain of a step no longer shows in the values.
+    status[inside & (criticality <= np.maximum(tol, 3 * np.maximum(error, np.sqrt(noise))))] = Status.NOISY
+    status[inside & (criticality <= tol) & (error <= tol) & ~blurred] = Status.CONVERGED
+
+    weight = np.where(members.thorough, local.tilt, np.maximum(multipliers[:, :m].min(1), local.tilt))
+    target = tol * np.minimum(1, weight / settings.faint)
+    passes = inside & (residual <= np.maximum(target, error)) & (criticality <= np.maximum(tol, error))
+    return Verdict(criticality, residual, status, passes)
+
+
+def idle_before(settings: Settings, members: Iterates, criticality: Array, behind: Array) -> Array:
+    """The count of idle steps, which a new low in criticality clears for a member on the front."""
+    new_low = criticality < settings.progress * members.least
+    return np.where(new_low & (behind < settings.on_front), 0, members.idle)
+
+
+def idle_after(
+    settings: Settings, idle: Array, residual: Array, outcome: Outcome, least_gain: Array
+) -> Array:
+    """The count of steps in a row that gained less than `least_gain`, or than a smooth model would have."""
+    shortened = outcome.alpha < 1
+    enough = np.where(shortened, settings.kink_gain, settings.small_gain)
+    smooth = np.minimum(settings.idle_gain * residual**2, enough)
+    return np.where(outcome.gain < smooth + least_gain, idle + np.where(shortened, 2, 1), 0)
+
+
+def extends_front(settings: Settings, local: Linearisation, direction: Direction, aimed: Array) -> Array:
+    """Marks the ends whose step would lengthen the front, for a gain that is real.
+
+    `aimed`, (k, n_obj), marks the objective that each one minimises.
+    """
+    m, multipliers = aimed.shape[1], direction.multipliers
+    changes = local.rows.times(direction.step)[:, :m]
+    extension = np.where(aimed, 0, changes).sum(1)
+    gain = -changes[aimed]
+    least_gain = settings.own_precision * np.abs(local.values / local.units)[:, :m][aimed]
+    pull = local.tilt * np.where(aimed, 0, local.rows.row_norms()[:, :m]).sum(1)
+    real = (gain > least_gain + CLEARLY * merit_noise(local, multipliers)) & (
+        pull > CLEARLY * local.gradient_error(multipliers)
     )
-    members.idle[:] = np.where(gain < least, members.idle + 1 + shortened, 0)
+    return direction.solved & real & (extension > settings.tail)

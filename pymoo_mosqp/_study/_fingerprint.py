@@ -33,7 +33,8 @@ IGNORED = {
     Meta: {"__super__"},  # a second view of the wrapper's own attributes
 }
 PYMOO_CACHE = {"ideal_point", "nadir_point", "pareto_front", "pareto_set"}
-PLUMBING = (Executor, Pool, io.TextIOWrapper, logging.Logger, type(threading.Lock()), type(threading.RLock()))
+LOCKS = type(threading.Lock()), type(threading.RLock())
+PLUMBING = (Executor, Pool, io.TextIOWrapper, logging.Logger, threading.local, *LOCKS)
 SCALARS = (type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes)
 
 

@@ -47,7 +47,8 @@ class _Baseline(Driver):
         return self
 
     def _shape(self, problem: Any, given: Any) -> Shape:
-        check_size(problem, self.pop_size if given is None else len(given), MAX_VARIABLES)
+        members = self.pop_size if given is None else len(given)
+        check_size(problem, members, MAX_VARIABLES, sparse=False, function=False)
         return Shape.of(problem)
 
     def _run_of(self, shape: Shape, **drawn: Any) -> Run:

@@ -10,7 +10,6 @@ from .._model.rounds import Task
 from .._model.shape import Shape, finite_box
 from .._run import Run
 from .._sqp import qp
-from .._sqp.landing import land
 from .._sqp.members import Members, Status
 from .._table import Array, batches
 from ._hessians import positive_definite, probe_count, second_differences
@@ -68,7 +67,7 @@ class FliegeVazRun(Run):
 
     def _advance(self, budget: float) -> Task[None]:
         members, shape = self.members, self.model.shape
-        yield from self.model.choose_source(members.points, self.random())
+        yield from self.model.choose_sources(members.points, self.random())
         rows = self.affordable(budget)
         for part in batches(len(rows), shape.n_rows * shape.n_var**2):
             group = members[rows[part]]
@@ -128,7 +127,7 @@ class FliegeVazRun(Run):
         outside = ~members.moving & (shape.violation(members.values) > 0)
         if outside.any():
             points, reach = members.points[outside], LAST_MOVE * self.tol
-            members[outside] = yield from land(self.model, points, jacobians[outside], np.ones(n), reach)
+            members[outside] = yield from self.landed(points, jacobians[outside], reach)
 
     def _merit(self, values: Array, sigma: Array) -> Array:
         """sum f_j + sigma c, where c sums the violations. It is NaN or inf where the model failed."""

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._model.rounds import Points, Task
 from .._run import Run
-from .._sqp.landing import land
 from .._sqp.members import Members, Status
 from .._table import Array, cells
 from ._coroutine import Coroutine
@@ -55,7 +54,7 @@ class WeightedSumRun(Run):
 
     def _advance(self, budget: float) -> Task[None]:
         members, shape, rows = self.members, self.model.shape, self.affordable(budget)
-        yield from self.model.choose_source(members.points[rows[:1]], self.random())
+        yield from self.model.choose_sources(members.points[rows[:1]], self.random())
         if self.generations == 1 or members.jacobian[rows[0]] is None:
             members.jacobian[members.moving] = yield from self.model.differentiate(members.points[rows[:1]])
         centre = Point(members.X[rows[0]], members.values[rows[0]], members.jacobian[rows[0]])
@@ -64,9 +63,7 @@ class WeightedSumRun(Run):
             members[rows], members.status[rows], members.steps[rows] = _table(ends), statuses, steps
             if (outside := shape.violation(members.values[rows]) > 0).any():
                 points, near = members.points[rows[outside]], np.array(jacobians)[outside]
-                members[rows[outside]] = yield from land(
-                    self.model, points, near, np.ones(shape.n_var), LAST_MOVE
-                )
+                members[rows[outside]] = yield from self.landed(points, near, LAST_MOVE)
             members.status[rows[shape.violation(members.values[rows]) > 0]] = Status.INFEASIBLE
         else:
             members.status[:] = Status.FAILED

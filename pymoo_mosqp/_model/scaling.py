@@ -1,0 +1,63 @@
+"""The problem's own scales: of its variables, of its outputs, and of the errors in both."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._table import Array
+from .noise import EPSILON
+from .shape import Shape
+
+JUMP = 1e3  # times a value and its spread: a stand-in such as 1e12, and no slope
+ABOVE_NOISE = 1e3  # times the noise: a spread that noise cannot explain
+
+
+@dataclass(frozen=True)
+class Scaling:
+    shape: Shape
+    lengths: Array  # (n_var,) the distance over which each variable matters
+    spread: Array  # (n_rows,) how much each output varies over the starts; 0 if it does not
+    noise: Array  # (n_rows,)
+    rounded_at: Array  # (n_rows,) the size of the output, where its noise was mere rounding; else 0
+    step: float  # of differences, in lengths
+    least_step: float  # of differences, relative to |x|
+    differenced: Array  # (n_rows,) marks the outputs whose gradients come from differences
+    precision: float = EPSILON  # of the other gradients
+
+    @classmethod
+    def textbook(cls, shape: Shape, *, central: bool = False) -> Scaling:
+        """Nothing measured yet, and the steps of Nocedal and Wright, section 8.1."""
+        step = EPSILON ** (1 / 3 if central else 1 / 2)
+        zeros = np.zeros(shape.n_rows)
+        lengths = np.minimum(1, shape.upper - shape.lower)
+        return cls(shape, lengths, zeros, zeros, zeros, step, step, np.ones(shape.n_rows, dtype=bool))
+
+    @property
+    def varies(self) -> Array:
+        """Marks the outputs whose spread is more than their noise could explain."""
+        return self.spread > ABOVE_NOISE * self.noise
+
+    def noise_at(self, values: Array, least_share: Array) -> Array:
+        """The noise of these values. Rounding shrinks with them, down to `least_share`, (k,), of itself."""
+        share = np.where(self.rounded_at > 0, np.abs(values) / self.rounded_at, 1)
+        return np.maximum(self.noise * np.clip(share, least_share[:, None], 1), EPSILON / 2 * np.abs(values))
+
+    def jumps(self, values: Array) -> Array:
+        """The changes from these values that can only be a stand-in."""
+        return JUMP * (np.abs(values) + np.where(self.spread > 0, self.spread, np.inf))
+
+    def steps(self, X: Array) -> Array:
+        return np.maximum(self.step * self.lengths, self.least_step * np.abs(X))
+
+    def room(self, X: Array) -> tuple[Array, Array]:
+        """The bounds on a step from X, in lengths."""
+        return (self.shape.lower - X) / self.lengths, (self.shape.upper - X) / self.lengths
+
+    def moved(self, X: Array, steps: Array) -> Array:
+        """X plus steps in lengths, exactly on the bounds that the steps reach."""
+        shape = self.shape
+        lower, upper = self.room(X)
+        inside = shape.clip(X + steps * self.lengths)
+        return np.where(steps <= lower, shape.lower, np.where(steps >= upper, shape.upper, inside))

@@ -1,0 +1,127 @@
+"""The feasibility phase: damped least-squares steps on the violations.
+
+Where the linearised constraints conflict, such a step shows how far they can be met, and the subproblem is
+relaxed to that (Omojokun, 1989). The same step lands a point that has stopped just outside.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from .._matrices import SMALL, Matrix, dense, from_entries, rows_of_entries, stack
+from .._model.rounds import Points, Task
+from .._model.scaling import Scaling
+from .._model.shape import EQUALITY_TOLERANCE, Shape
+from .._table import Array
+from . import qp, sparse_qp
+from .linearisation import Linearisation, infeasibility
+
+Evaluate = Callable[[Array], Task[Points]]
+
+LEAST_DAMPING = 1e-10
+INNER_RADIUS = 0.8  # of the trust region, which leaves the objectives room (Nocedal and Wright, section 18.5)
+LANDINGS = 5
+
+
+def least_violation(
+    rows: Matrix, levels: Array, n_ieq: int, lower: Array, upper: Array, damping: float
+) -> Array:
+    """The d in the box that minimises |r|^2 + damping |d|^2, where r holds the violations of levels + rows d.
+
+    The first `n_ieq` rows are inequalities, and those that hold at d = 0 are kept. This is the step of
+    Levenberg and Marquardt (Nocedal and Wright, section 10.3).
+    """
+    n, is_equality = len(lower), np.arange(len(levels)) >= n_ieq
+    elastic = np.flatnonzero(is_equality | (levels > 0))
+    if not (size := np.linalg.norm(levels[elastic])):
+        return np.zeros(n)
+    # z = (d, r) / size, as the solvers' tolerances are absolute. Limits beyond its reach are dropped.
+    root = np.sqrt(max(damping, LEAST_DAMPING))
+    weights = np.r_[np.full(n, root), np.full(len(elastic), 1 / root)]
+    free = np.full(len(elastic), np.inf)
+    low, high, b = (
+        np.where(np.abs(limit) > size / root + size, np.copysign(np.inf, limit), limit / size)
+        for limit in (np.r_[lower, -free], np.r_[upper, free], -levels)
+    )
+    floor = np.where(is_equality, b, -np.inf)
+    if n > SMALL:
+        rows, everything = sparse.csr_array(rows), np.arange(len(weights))
+        A = from_entries(
+            (len(b), len(weights)),
+            (rows_of_entries(rows), rows.indices, rows.data),
+            (elastic, everything[n:], -1.0),
+        )
+        P = from_entries((len(weights), len(weights)), (everything, everything, weights))
+        program = sparse_qp.SparseProgram(P, 0 * weights, A, np.r_[low, floor], np.r_[high, b])
+        found = sparse_qp.solve(program, np.r_[np.select([low == 0, high == 0], [-1, 1]), levels > 0])
+    else:
+        A = np.hstack([dense(rows), -1.0 * (np.arange(len(b))[:, None] == elastic)])
+        parts = np.diag(weights), 0 * weights, A, b, low, high, floor
+        found = qp.solve(qp.Programs(*(part[None] for part in parts)), "auto")
+    d, held = size * found.z[0, :n], found.multipliers[0, :n]
+    return np.clip(np.select([held < 0, held > 0], [lower, upper], d), lower, upper)
+
+
+def relaxed(shape: Shape, local: Linearisation) -> tuple[Array, Array]:
+    """Steps towards the constraints, and levels for which those steps satisfy the subproblem."""
+    m, levels = shape.n_obj, local.levels
+    reach = INNER_RADIUS * local.radius
+    lower, upper = np.maximum(local.lower, -reach[:, None]), np.minimum(local.upper, reach[:, None])
+    # This damping keeps a typical variable's step within half of the reach.
+    damping = infeasibility(shape, levels) ** 2 / (shape.n_var * reach**2)
+    steps = np.array(
+        [
+            least_violation(rows[m:], levels[i, m:], shape.n_ieq, lower[i], upper[i], damping[i])
+            for i, rows in enumerate(local.rows.matrices)
+        ]
+    )
+    met = -local.rows.times(steps)
+    inequalities, equalities = shape.columns["G"], shape.columns["H"]
+    levels[:, inequalities] = np.minimum(levels, met)[:, inequalities]
+    levels[:, equalities] = met[:, equalities]
+    return steps, levels
+
+
+def land(
+    scaling: Scaling,
+    evaluate: Evaluate,
+    points: Points,
+    jacobians: Array,
+    reach: float,
+    tolerance: Array | float = EQUALITY_TOLERANCE,
+) -> Task[Points]:
+    """Each point moved into the feasible set, by at most `reach` lengths a try, or else as it was."""
+    shape, m = scaling.shape, scaling.shape.n_obj
+    rows = stack(jacobians).scaled_columns(np.broadcast_to(scaling.lengths, points.X.shape))
+    norms = rows.row_norms()
+    norms[norms == 0] = np.inf
+    rows = rows.scaled_rows(1 / norms)
+    rounding = 1e-14 * rows.absolute().times(np.abs(points.X) / scaling.lengths + 1) + scaling.noise / norms
+    result, left = points.copy(), np.arange(len(points))
+    for attempt in range(LANDINGS):
+        levels = (points.values / norms[left])[:, m:]
+        # The margin outweighs rounding and noise, and grows with each miss. Two opposite inequalities get
+        # equal ones, which cancel.
+        worst = levels[:, : shape.n_ieq].max(1, keepdims=True, initial=0)
+        levels[:, : shape.n_ieq] += (rounding[left][:, shape.columns["G"]] + 0.01 * worst) * 4**attempt
+        lower, upper = scaling.room(points.X)
+        moves = np.array(
+            [
+                least_violation(rows.matrices[row][m:], levels[i], shape.n_ieq, lower[i], upper[i], 0)
+                for i, row in enumerate(left)
+            ]
+        )
+        near = (np.linalg.norm(moves, axis=1) <= reach) & moves.any(1)
+        if not near.any():
+            break
+        points = yield from evaluate(scaling.moved(points.X[near], moves[near]))
+        landed, left = shape.violation(points.values, tolerance) == 0, left[near]
+        result[left[landed]] = points[landed]
+        again = ~landed & points.finite
+        points, left = points[again], left[again]
+        if not len(left):
+            break
+    return result

@@ -1,0 +1,168 @@
+"""The scaled first-order models at the members' points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+
+from .._matrices import DenseStack, Stack, stack
+from .._model.noise import EPSILON
+from .._model.shape import Shape
+from .._table import Array, Table
+from .members import Iterates
+from .settings import Frame
+
+DEPENDENT = 1e-6  # an equality whose gradient is this close to the span of the others repeats them
+BARRIER = 1e-100  # the unit of a constraint that is 0 and has no slope, such as a flag: never cross it
+
+
+@dataclass
+class Linearisation(Table):
+    """Each output as (values - zero) / units + rows d, with the step d in lengths."""
+
+    values: Array  # (k, n_rows) in the user's units
+    noise: Array  # (k, n_rows) in `units`
+    slope_noise: Array  # (k, n_rows) the length of each row's error, if it comes from differences
+    rounding: Array  # (k,) the error in a gradient that the precision of its numbers and of x causes
+    zero: Array
+    units: Array
+    rows: Stack
+    lower: Array  # (k, n_var) the problem's bounds on d
+    upper: Array
+    radius: Array  # (k,) of the trust region, a box
+    tilt: Array  # (k,) rho
+    size: Array  # (k,) of the objectives' weighted slopes where a small rho lets them fall far below 1
+    multipliers: Array  # (k, n_rows) the best guess before the subproblem is solved
+    singular: Array  # (k, n_var) marks the columns that were shrunk
+
+    @property
+    def levels(self) -> Array:
+        """f_j - a_j, shifted so that the largest is 0; then g_i + margin, and h_k."""
+        return self.levels_at(self.values)
+
+    def levels_at(self, values: Array) -> Array:
+        return (values - self.zero) / self.units
+
+    def gradient_error(self, multipliers: Array) -> Array:
+        """How far the Lagrangian's gradient may be off."""
+        return np.linalg.norm(multipliers * self.slope_noise, axis=1) + self.rounding
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """The bounds and the trust region together."""
+        return np.maximum(self.lower, -self.radius[:, None]), np.minimum(self.upper, self.radius[:, None])
+
+
+def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisation:
+    """Variables in their lengths, objectives in their scales, and constraints as distances to their edges."""
+    scaling, shape, settings, m = frame.scaling, frame.shape, frame.settings, frame.shape.n_obj
+    values, zoom = members.values, members.tilt / settings.tilt
+    noise = scaling.noise_at(values, zoom**2)
+    rows = stack(jacobians).scaled_columns(np.broadcast_to(scaling.lengths, members.X.shape))
+    excess = _steepness(frame, rows, (members.X == shape.lower) | (members.X == shape.upper))
+    if (singular := excess > 1).any():
+        rows = rows.scaled_columns(1 / np.maximum(1, excess))
+    norms = rows.row_norms()
+    # A constraint that is constant but for rounding must not be scaled up into a real one.
+    blank = norms <= 4 * scaling.noise / scaling.step * np.sqrt(shape.n_var) * ~scaling.varies
+    blank[:, :m] = False
+    norms[blank] = 0
+
+    units = np.maximum(np.maximum(norms, np.abs(values)), BARRIER)
+    units[:, :m] = frame.scale
+    if shape.n_eq:
+        equalities = shape.columns["H"]
+        units[:, equalities][~_independent(rows, norms, equalities, scaling.step)] = np.inf
+    rows = rows.scaled_rows(np.where(blank, 0, 1 / units))
+
+    zero, inequalities = np.zeros_like(units), shape.columns["G"]
+    zero[:, :m] = _aims(frame, members)
+    margins = (settings.margin * norms + 3 * scaling.noise * (norms > 0))[:, inequalities]
+    # A point within the margin need not move further in, so inequalities without an interior do not conflict.
+    G = values[:, inequalities]
+    zero[:, inequalities] = np.where(G <= 0, np.maximum(G, -margins), -margins)
+
+    # A constraint near 0 is a difference of larger terms, and x itself is rounded.
+    noise = noise / units
+    noise[:, m:] = np.maximum(noise, EPSILON * rows.absolute().times(np.abs(members.X) / scaling.lengths))[
+        :, m:
+    ]
+    multipliers = _guessed_multipliers(members, units)
+    size = np.clip((multipliers[:, :m] * norms[:, :m] / frame.scale).sum(1), zoom, 1)
+    lower, upper = scaling.room(members.X)
+    return Linearisation(
+        values=values.copy(),
+        noise=noise,
+        slope_noise=noise * scaling.differenced * np.sqrt(rows.row_counts()) / scaling.step,
+        rounding=size * scaling.precision * (1 + np.linalg.norm(members.X / scaling.lengths, axis=1)),
+        zero=zero,
+        units=units,
+        rows=rows,
+        lower=lower,
+        upper=upper,
+        radius=members.radius.copy(),
+        tilt=members.tilt.copy(),
+        size=size,
+        multipliers=multipliers,
+        singular=singular,
+    )
+
+
+def _aims(frame: Frame, members: Iterates) -> Array:
+    """Each aim, moved along the diagonal to the member's level; or its own place, if that is near enough."""
+    F, aimed = members.values[:, : len(frame.scale)], np.isfinite(members.aim)
+    offsets = np.where(aimed, (F - members.aim) / frame.scale, np.nan)
+    below = np.fmax.reduce(offsets, axis=1, keepdims=True) - offsets
+    near = np.fmax.reduce(below, axis=1, keepdims=True) <= members.slack[:, None]
+    return np.where(aimed, F + np.where(near, 0, below * frame.scale), np.inf)
+
+
+def _guessed_multipliers(members: Iterates, units: Array) -> Array:
+    """The last ones in today's units; at first, equal weights on the objectives that are aimed at."""
+    aimed, tilt = np.isfinite(members.aim), members.tilt[:, None]
+    m = aimed.shape[1]
+    last = np.where(np.isfinite(units), members.multipliers * units, 0)
+    last /= last[:, :m].sum(1, keepdims=True)
+    known = np.isfinite(last).all(1, keepdims=True)
+    guess = np.where(known, last, 0)
+    weights = np.where(
+        known, np.maximum(last[:, :m] * (1 + m * tilt), tilt), tilt + 1 / aimed.sum(1)[:, None]
+    )
+    guess[:, :m] = np.where(aimed, weights, tilt)
+    guess[:, m:] *= 1 + m * tilt
+    return np.where(np.isfinite(guess), guess, 0)
+
+
+def _steepness(frame: Frame, rows: Stack, on_bound: Array) -> Array:
+    """How many times too steep each column is. Roots have near-infinite ones on their bound."""
+    slopes = (np.abs(rows.first_rows(len(frame.scale))) / frame.scale[:, None]).max(1)
+    most = frame.settings.steepest * np.where(on_bound, 1, slopes).max(1, keepdims=True, initial=1)
+    return slopes / most
+
+
+def _independent(rows: Stack, norms: Array, equalities: slice, step: float) -> Array:
+    """Marks a basis of the equalities. Differences blur repeated ones into constraints that do not exist.
+
+    Sparse ones all stay, as their solver regularises them.
+    """
+    norms = norms[:, equalities]
+    keep = norms > 0
+    for i in np.flatnonzero(keep.sum(1) > 1) if isinstance(rows, DenseStack) else ():
+        normals = rows.matrices[i][equalities] / np.maximum(norms[i], BARRIER)[:, None]
+        triangle, order = qr(normals.T * keep[i], mode="r", pivoting=True)
+        keep[i, order[(np.abs(np.diag(triangle)) > max(DEPENDENT, min(step, 1e-2))).sum() :]] = False
+    return keep
+
+
+def violations(shape: Shape, levels: Array) -> Array:
+    """The constraints' levels, with 0 for the inequalities that hold."""
+    return np.hstack([np.maximum(levels[:, shape.columns["G"]], 0), levels[:, shape.columns["H"]]])
+
+
+def infeasibility(shape: Shape, levels: Array) -> Array:
+    """Phi: the Euclidean norm of the violations."""
+    if shape.n_rows == shape.n_obj:
+        return np.zeros(len(levels))
+    return np.sqrt((violations(shape, levels) ** 2).sum(1))

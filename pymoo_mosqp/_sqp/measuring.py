@@ -1,0 +1,63 @@
+"""When members with many variables have their Hessians measured."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from .._matrices import is_sparse
+from .._model.hessians import Hessians, Plan, Structure
+from .._model.rounds import Points, Task
+from .._table import Array
+from .members import Iterates
+from .settings import Frame
+
+
+class HessianSource(Protocol):
+    structure: Structure | None
+
+    def survey_hessians(self, x: Array, rng: np.random.Generator) -> Task[None]: ...
+
+    def measure_hessians(self, plan: Plan, points: Points) -> Task[list[Hessians]]: ...
+
+
+def remeasured(
+    frame: Frame,
+    source: HessianSource,
+    members: Iterates,
+    slow: Array,
+    random: Callable[[], np.random.Generator],
+) -> Task[Array]:
+    """The members' curvature, measured anew where that is due. `slow` marks those whose last step did little.
+
+    A measurement waits for a number of steps in proportion to its cost. So a sparse model gets Newton's
+    method at once, and a dense one only when quasi-Newton updates have had their chance.
+    """
+    settings, curvature = frame.settings, members.curvature.copy()
+    surveys = 0 if source.structure is None else source.structure.surveys
+    stubborn = members.steps >= settings.survey_after * 2**surveys
+    if stubborn.any() or (not surveys and is_sparse(members.jacobian[0])):
+        yield from source.survey_hessians(members.X[stubborn.argmax()], random())
+    if source.structure is None:
+        return curvature
+
+    plan = source.structure.sparse
+    waited = np.array([known.sparse_age for known in curvature]) >= plan.count // settings.colours_per_step
+    rows = np.flatnonzero(waited & (slow | [known.sparse is None for known in curvature]))
+    if len(rows):
+        measured = yield from source.measure_hessians(plan, members.points[rows])
+        for row, hessians in zip(rows, measured):
+            curvature[row] = curvature[row].with_sparse(hessians)
+
+    if (dense := source.structure.dense) is not None:
+        waited = (
+            np.array([known.dense_age for known in curvature]) >= dense.count // settings.colours_per_step
+        )
+        rows = np.flatnonzero(waited & (slow | [known.dense is None for known in curvature]))
+        if len(rows):  # so dear a measurement serves all who wait for one
+            (hessians,) = yield from source.measure_hessians(dense, members.points[rows[:1]])
+            for row in rows:
+                curvature[row] = curvature[row].with_dense(hessians)
+    return curvature

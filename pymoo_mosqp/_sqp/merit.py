@@ -1,0 +1,78 @@
+"""The merit function: max_j (f_j - a_j) + rho sum_j f_j + sum_i w_i |c_i| + sigma |c|, for violations c.
+
+The weights w follow each output's own multiplier (Powell, 1978), so they are no larger than they must be.
+That goes for the objectives too: the max is the largest of their means in which none exceeds its w_j.
+sigma, on the Euclidean norm, covers the constraints that have no multiplier yet and the feasibility phase.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._model.shape import Shape
+from .._table import Array, Table
+from .linearisation import Linearisation, infeasibility, violations
+from .subproblem import Direction
+
+ABOVE = 1.5  # times a multiplier; any factor above 1 makes the penalty exact
+DECAY = 3  # a penalty falls by at most this factor in a step, which keeps members from cycling
+LEAST_SIGMA = 0.1
+
+
+@dataclass
+class Penalties(Table):
+    weights: Array  # (k, n_rows) w
+    sigma: Array  # (k,)
+
+
+def steered(shape: Shape, local: Linearisation, direction: Direction, last: Penalties) -> Penalties:
+    """Penalties for which the step is a descent direction (after Byrd, Nocedal and Waltz, 2008).
+
+    A relaxed step lowers only the norm of the violations, so then sigma alone must outweigh the objectives.
+    """
+    m, solved = shape.n_obj, direction.solved[:, None]
+    multipliers = np.abs(direction.multipliers)
+    multipliers[:, :m] -= local.tilt[:, None]
+    weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights / DECAY), 0)
+    weights[:, :m] = np.where(solved & (multipliers[:, :m] > 0), np.minimum(weights[:, :m], 1), 1)
+    without = Penalties(weights, np.zeros(len(local)))
+    changes = local.rows.times(direction.step)
+    rise = merit(shape, local, changes, without) - merit(shape, local, np.zeros_like(changes), without)
+    fall = infeasibility(shape, local.levels) - infeasibility(shape, local.levels + changes)
+    needed = np.where(~direction.solved & (fall > 0), 2 * np.maximum(rise, 0) / fall, 0)
+    return Penalties(weights, np.maximum(needed + LEAST_SIGMA * local.size, last.sigma / DECAY))
+
+
+def penalty(shape: Shape, levels: Array, penalties: Penalties) -> Array:
+    if shape.n_rows == shape.n_obj:
+        return np.zeros(len(levels))
+    missed = np.abs(violations(shape, levels))
+    return (penalties.weights[:, shape.n_obj :] * missed).sum(1) + penalties.sigma * np.sqrt(
+        (missed**2).sum(1)
+    )
+
+
+def capped_max(levels: Array, caps: Array) -> Array:
+    """The largest weighted mean of each row of levels whose weights stay within the caps."""
+    order = np.arange(len(levels))[:, None], np.argsort(-levels, axis=1)
+    weights = np.diff(np.minimum(np.cumsum(caps[order], axis=1), 1), axis=1, prepend=0)
+    return np.where(weights > 0, weights * levels[order], 0).sum(1)
+
+
+def merit(shape: Shape, local: Linearisation, changes: Array, penalties: Penalties) -> Array:
+    """The merit, up to a constant, after the levels have changed by so much."""
+    levels, m = local.levels + changes, shape.n_obj
+    worst = capped_max(levels[:, :m], penalties.weights[:, :m])
+    return worst + local.tilt * changes[:, :m].sum(1) + penalty(shape, levels, penalties)
+
+
+def merit_at(shape: Shape, local: Linearisation, values: Array, penalties: Penalties) -> Array:
+    result = merit(shape, local, (values - local.values) / local.units, penalties)
+    return np.where(np.isfinite(values).all(1), result, np.inf)
+
+
+def merit_noise(local: Linearisation, multipliers: Array) -> Array:
+    """The noise in the outputs' weighted sum."""
+    return (np.abs(multipliers) * local.noise).sum(1)

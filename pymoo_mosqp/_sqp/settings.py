@@ -1,0 +1,74 @@
+"""The numbers that steer a step, and the scales in which it works."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._model.scaling import Scaling
+from .._model.shape import Shape
+from .._table import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Objectives are in their scales, variables in their lengths, and constraints in distances."""
+
+    tol: float = 1e-5
+    qp_solver: str = "auto"
+
+    # The subproblem
+    tilt: float = 1e-4  # rho, the least weight of an objective; it rules out weakly efficient points
+    margin: float = 1e-9  # pymoo allows inequalities no tolerance, so a step aims this far inside
+    steepest: float = 100  # times the steepest slope off the bounds; more would cost the QP its accuracy
+    first_radius: float = 1.0  # of the trust region; a length is where an objective bends by its scale
+    radius_growth: float = 4.0  # after a full step; the usual 2 is slow to cross decades
+
+    # The line search
+    armijo_slope: float = 1e-4  # the paper's beta; small, so that full steps usually pass
+    trials: int = 10  # each shortens the step 2 to 10 times
+    corrects: bool = True  # whether a rejected step gets a second-order correction
+    diverged: float = 1e40  # |x|; an unbounded problem stalls here, before anything overflows
+
+    # Curvature with many variables
+    survey_after: int = 25  # steps of one member; by then a survey of the Hessians costs about as much
+    colours_per_step: int = 20  # a measurement waits one step for each so many Jacobians that it costs
+    fast: float = 0.1  # a step that cuts the criticality to this share shows that the Hessians still serve
+
+    # Stopping
+    gap_weight: float = 100  # the gap is an error in the objectives; the residual only enters them squared
+    faint: float = 0.01  # an objective of less weight barely shows in the residual, so tol shrinks with it
+    progress: float = 0.7  # of the least criticality so far; a step that gets below it is not idle
+    idle_gain: float = 1e-3  # times the squared residual; a smooth step gains far more, unlike one at a kink
+    kink_gain: float = 1e-4  # a shortened step that gains this much is never idle
+    small_gain: float = 1e-10  # nor is a full step that gains this much
+    on_front: float = 1e-3  # the distance behind the front within which a member counts as on it
+    hopeless: float = 0.03  # times the distance behind the front: the least gain of a step back there
+    patience: int = 3  # idle steps in a row; a shortened one counts twice
+
+    # Ends
+    tilt_cut: float = 0.01  # rho shrinks by this while it holds an end back
+    least_tilt: float = 1e-60
+    far: float = 1e4  # lengths; an end that takes such steps needs new scales more than a smaller rho
+    own_precision: float = 1e-7  # of an objective's value; a smaller gain is not worth a longer front
+    tail: float = 1e-3  # the least gain in the front's extent for which rho shrinks
+
+    # Landing
+    rounding_reach: float = 1e-7  # about a step of differences, so the derivatives still hold after this move
+    landing_reach: float = 0.05
+
+
+@dataclass(frozen=True)
+class Frame:
+    """All that a step knows of the problem and of the front."""
+
+    scaling: Scaling
+    scale: Array  # (n_obj,) of the objectives
+    equality_tolerance: Array  # (n_eq,) in the user's units
+    settings: Settings
+
+    @property
+    def shape(self) -> Shape:
+        return self.scaling.shape
+
+    def feasible(self, values: Array) -> Array:
+        return self.shape.violation(values, self.equality_tolerance) == 0
