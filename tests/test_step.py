@@ -95,7 +95,7 @@ def test_the_step_lowers_the_merit_even_if_the_constraints_contradict(seed):
     rng = np.random.default_rng(seed)
     frame, local = random_subproblem(rng, n_var=(n := int(rng.integers(1, 5))), n_ieq=3)
     subproblems = DenseSubproblems.of(frame.shape, local, np.eye(n)[None], "auto")
-    found, _ = Stepper(frame, None, None)._direction(subproblems, local)
+    found, local, _ = Stepper(frame, None, None)._direction(subproblems, local)
     penalties = steered(frame.shape, local, found, Penalties(np.zeros((1, 6)), np.zeros(1)))
     before, after = (merit(frame.shape, local, local.rows.times(t * found.step), penalties) for t in (0, 1))
     assert ((local.lower <= found.step) & (found.step <= local.upper)).all()
@@ -112,9 +112,9 @@ def test_the_solvers_for_many_variables_agree_with_the_dense_one(seed):
     dense = DenseSubproblems.of(frame.shape, local, B.dense()[None], "auto").solve(ONLY, local.levels)
     reduced = ReducedSubproblem(frame.shape, local, B, "auto").solve(ONLY, local.levels)
     lifted = SparseSubproblem.of(frame.shape, local, B).solve(ONLY, local.levels)
-    for other in reduced, lifted:  # each of the dense ones rescales B a little
+    for other in reduced, lifted:  # a dense solve may rescale B by a tenth
         assert other.solved[0]
-        np.testing.assert_allclose(other.step, dense.step, atol=0.02 * np.abs(dense.step).max())
+        np.testing.assert_allclose(other.step, dense.step, atol=0.1 * np.abs(dense.step).max())
 
 
 def test_a_huge_curvature_does_not_make_a_point_critical():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import qr
@@ -45,6 +45,11 @@ class Linearisation(Table):
     def levels_at(self, values: Array) -> Array:
         return (values - self.zero) / self.units
 
+    def without_margins(self, members: Array, inequalities: slice) -> Linearisation:
+        zero = self.zero.copy()
+        zero[members, inequalities] = 0
+        return replace(self, zero=zero)
+
     def gradient_error(self, multipliers: Array) -> Array:
         """How far the Lagrangian's gradient may be off."""
         return np.linalg.norm(multipliers * self.slope_noise, axis=1) + self.rounding
@@ -80,7 +85,7 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     zero, inequalities = np.zeros_like(units), shape.columns["G"]
     zero[:, :m] = _aims(frame, members)
     margins = (settings.margin * norms + 3 * scaling.noise * (norms > 0))[:, inequalities]
-    # A point within the margin need not move further in, so inequalities without an interior do not conflict.
+    # A point within the margin need not move further in, so that d = 0 stays feasible.
     G = values[:, inequalities]
     zero[:, inequalities] = np.where(G <= 0, np.maximum(G, -margins), -margins)
 
@@ -90,7 +95,9 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
         :, m:
     ]
     multipliers = _guessed_multipliers(members, units)
-    size = np.clip((multipliers[:, :m] * norms[:, :m] / frame.scale).sum(1), zoom, 1)
+    slope = (multipliers[:, :m] * norms[:, :m] / frame.scale).sum(1)
+    off_aim = np.nan_to_num((zero - values)[:, :m] / frame.scale, posinf=0).max(1)
+    size = np.clip(slope + off_aim, zoom, 1)
     lower, upper = scaling.room(members.X)
     return Linearisation(
         values=values.copy(),

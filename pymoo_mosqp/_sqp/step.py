@@ -88,7 +88,7 @@ class Stepper:
         """The members after their subproblems and line searches, their verdicts, and a mask of who stops."""
         frame, settings, members = self.frame, self.frame.settings, members.copy()
         subproblems = self._subproblems(members, local)
-        direction, levels = self._direction(subproblems, local)
+        direction, local, levels = self._direction(subproblems, local)
         penalties = self._penalties(members, local, direction)
         verdict = judge(frame, members, local, direction.multipliers)
         # A member that creeps towards the feasible set is as hopeless as one that creeps towards the front.
@@ -131,17 +131,25 @@ class Stepper:
         ]
         return LargeSubproblems.of(frame.shape, local, hessians, solver)
 
-    def _direction(self, subproblems: Subproblems, local: Linearisation) -> tuple[Direction, Array]:
-        """The directions, and the levels that they meet. `solved` is False where those were relaxed."""
+    def _direction(
+        self, subproblems: Subproblems, local: Linearisation
+    ) -> tuple[Direction, Linearisation, Array]:
+        """The directions, and the models and levels that they meet. `solved` is False where those were relaxed.
+
+        The margins give way first, as inequalities without an interior have no room for them.
+        """
+        direction = subproblems.solve(np.arange(len(local)), local.levels)
+        if self.frame.shape.n_ieq and (rows := np.flatnonzero(~direction.solved)).size:
+            local = local.without_margins(rows, self.frame.shape.columns["G"])
+            direction[rows] = subproblems.solve(rows, local.levels[rows])
         levels = local.levels
-        direction = subproblems.solve(np.arange(len(local)), levels)
         if (rows := np.flatnonzero(~direction.solved)).size:
             towards, levels[rows] = relaxed(self.frame.shape, local[rows])
             second = subproblems.solve(rows, levels[rows])
             direction.step[rows] = np.where(second.solved[:, None], second.step, towards)
             # A relaxed subproblem has hardly any room, so its multipliers are huge and mean nothing.
             direction.multipliers[rows] = local.multipliers[rows]
-        return direction, levels
+        return direction, local, levels
 
     def _penalties(self, members: Iterates, local: Linearisation, direction: Direction) -> Penalties:
         last = Penalties(np.where(np.isfinite(local.units), members.prices * local.units, 0), members.penalty)
@@ -178,6 +186,11 @@ class Stepper:
         )
         near = np.abs((landed.X - members.X) / frame.scaling.lengths).max(1) <= settings.rounding_reach
         landed.jacobian[:] = np.where(near & is_empty(landed.jacobian), jacobians, landed.jacobian)
-        landed.status[~near & (landed.status != Status.STEP_LIMIT)] = Status.STALLED
+        # After a longer move, the test of convergence must be passed again.
+        again = ~near & np.isin(landed.status, (Status.CONVERGED, Status.NOISY))
+        landed.status[again] = np.where(
+            landed.steps < step_limit(frame, landed), Status.MOVING, Status.STEP_LIMIT
+        )[again]
+        landed.steps[again] += 1
         landed.status[~frame.feasible(landed.values)] = Status.INFEASIBLE
         return landed

@@ -82,7 +82,7 @@ def _programs(shape: Shape, local: Linearisation, levels: Array, B: Array, pull:
     P, q, A = np.zeros((k, n + 1, n + 1)), np.ones((k, n + 1)), np.zeros((k, r, n + 1))
     P[:, :n, :n] = B / size[..., None]
     # A trace of curvature in t spares DAQP its slow proximal iterations. It rescales B by 10% at most.
-    reach = np.abs(rows[:, :m]).sum(2).max(1) * local.radius / local.size
+    reach = (np.abs(rows[:, :m]).sum(2) * local.radius[:, None] - levels[:, :m]).min(1) / local.size
     P[:, n, n] = 0.1 / np.clip(reach, 1, 1e8)
     q[:, :n] = (pull + local.tilt[:, None] * rows[:, :m].sum(1)) / size
     A[:, :, :n], A[:, :m, n] = rows, -size
