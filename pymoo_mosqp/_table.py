@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,23 +21,16 @@ class Table:
     def __getitem__(self: T, rows: Any) -> T:
         return type(self)(*[column[rows] for column in vars(self).values()])
 
+    def view(self: T, rows: Array) -> T:
+        """Some rows, in rising order, to be read only. All of them cost nothing."""
+        return self if len(rows) == len(self) else self[rows]
+
     def __setitem__(self, rows: Any, other: Table) -> None:
         for name, column in vars(other).items():
             getattr(self, name)[rows] = column
 
     def __add__(self: T, other: T) -> T:
         return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
-
-    @contextmanager
-    def editing(self: T, rows: Array) -> Iterator[T]:
-        """Some rows, marked or in rising order, as a table whose changes are written back."""
-        count = rows.sum() if rows.dtype == bool else len(rows)
-        if count == len(self):
-            yield self
-        else:
-            part = self[rows]
-            yield part
-            self[rows] = part
 
     def without(self: T, rows: Array) -> T:
         return self[np.delete(np.arange(len(self)), rows)]

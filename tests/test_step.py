@@ -188,7 +188,7 @@ def test_a_sparse_program_is_solved_from_any_guess(seed):
 def test_a_saddle_of_a_sparse_program_is_not_taken_for_its_minimum():
     program = box_program(np.diag([1.0, -1]), [-0.5, 0.2], [[1.0, 0]], [-np.inf], [5])
     found = sparse_qp.solve(program, np.zeros(3))
-    np.testing.assert_allclose(abs(found.z[0]), [0.5, 1], atol=1e-6)  # and not the stationary point [0.5, 0.2]
+    np.testing.assert_allclose(abs(found.z[0]), [0.5, 1], atol=1e-6)  # [0.5, 0.2] is stationary too
 
 
 def test_an_indefinite_program_gets_newtons_step_along_its_equalities():

@@ -23,7 +23,8 @@ def collect(front: Front, arrived: Array) -> None:
     members, F = front.members, front.scaled(front.members)
     stopped = ~members.moving
     feasible = stopped & front.feasible(members)
-    _note_ends(front, members[arrived & feasible & (members.role == Role.END)])
+    if (ends := arrived & feasible & (members.role == int(Role.END))).any():
+        _note_ends(front, members[ends])
     if not feasible.any():
         violation = np.where(stopped, front.model.shape.violation(members.values, front.tolerance), np.inf)
         front.members = members[~stopped | (np.arange(len(F)) == violation.argmin()) & np.isfinite(violation)]

@@ -141,8 +141,9 @@ def _start(front: Front, births: Births, points: Points, slack: float, budget: f
     lends = usable(members.jacobian) & [isinstance(jacobian, np.ndarray) for jacobian in members.jacobian]
     rows = np.flatnonzero(~replaced & lends[births.parents].all(1))
     if len(rows) and not front.model.is_exact and budget > len(rows) * (CORRECTIONS + front.model.cost):
-        with new.editing(rows) as group:
-            yield from _borrow_jacobians(front, group, members, births[rows])
+        group = new[rows]
+        yield from _borrow_jacobians(front, group, members, births[rows])
+        new[rows] = group
     front.members += new
 
 
@@ -155,7 +156,7 @@ def _borrow_jacobians(front: Front, new: AimedMembers, members: AimedMembers, bi
     rows, stepper = np.arange(len(new)), front.stepper()
     for _ in range(CORRECTIONS):
         if len(rows):
-            new[rows], moved = yield from stepper.correct(new[rows], jacobians[rows])
+            new[rows], moved = yield from stepper.correct(new.view(rows), jacobians[rows])
             rows = rows[moved]
     if front.model.source == "forward" and front.model.cost == front.model.shape.n_var:
         multipliers = np.nan_to_num(members.multipliers[births.parents[:, 0]])

@@ -96,7 +96,7 @@ class FrontRun(Front):
         self._extend_trail(members.points[rows[feasible[rows]]])
         stored = max((entries(jacobian).size for jacobian in members.jacobian[rows]), default=0)
         for part in batches(len(rows), 4 * (stored + shape.n_var * min(shape.n_var, SMALL))):
-            members[rows[part]] = yield from stepper.step(members[rows[part]], behind[part])
+            members[rows[part]] = yield from stepper.step(members.view(rows[part]), behind[part])
         if (arrived := moving & ~members.moving).any():
             collect(self, arrived)
 

@@ -108,7 +108,7 @@ def updated(H: Array, s: Array, Y: Array, weights: Array, singular: Array) -> Ar
     needed = np.abs(_dot(s, y - Bs + Hs[:, -1]) / _dot(s, Hs[:, -1]))
     share = _dot(s, Hs[:, -1]) / (_dot(s, Hs[:, -1]) + np.abs(_dot(s, Bs - Hs[:, -1])))
     shrinkage = np.ones(weights.shape)
-    shrinkage[:, -1:] = np.nan_to_num(np.clip(needed, 0.01, 1) ** np.clip(share, 0, 0.5), nan=1)
+    shrinkage[:, -1:] = np.fmax(np.fmin(needed, 1), 0.01) ** np.fmin(np.fmax(share, 0), 0.5)
     Hs *= shrinkage[..., None]
 
     R = np.where(singular[:, None], 0, Y - Hs)
@@ -137,7 +137,7 @@ def bfgs_vector(s: Array, y: Array, Bs: Array) -> Array:
 
 
 def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(-1, keepdims=True)
+    return np.add.reduce(a * b, -1, keepdims=True)
 
 
 def _cosine(a: Array, b: Array) -> Array:

@@ -63,10 +63,10 @@ def line_search(frame: Frame, evaluate: Evaluate, search: Search) -> Task[Outcom
     for _ in range(settings.trials):
         if not len(rows):
             break
-        here, a = local[rows], alpha[rows, None]
+        here, a = local.view(rows), alpha[rows, None]
         step = a * d[rows] + a**2 * correction[rows]
         trial = yield from evaluate(frame.scaling.moved(X[rows], step))
-        change = merit_at(shape, here, trial.values, penalty[rows]) - start[rows]
+        change = merit_at(shape, here, trial.values, penalty.view(rows)) - start[rows]
         change[np.abs(trial.X).max(1) > settings.diverged] = np.inf
         passed = change <= settings.armijo_slope * alpha[rows] * slope[rows] + noise[rows]
         points[rows[passed]], gain[rows[passed]] = trial[passed], -change[passed]

@@ -96,7 +96,7 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     ]
     multipliers = _guessed_multipliers(members, units)
     slope = (multipliers[:, :m] * norms[:, :m] / frame.scale).sum(1)
-    off_aim = np.nan_to_num((zero - values)[:, :m] / frame.scale, posinf=0).max(1)
+    off_aim = ((zero - values)[:, :m] / frame.scale).max(1, initial=0, where=np.isfinite(members.aim))
     size = np.clip(slope + off_aim, zoom, 1)
     lower, upper = scaling.room(members.X)
     return Linearisation(
@@ -165,7 +165,9 @@ def _independent(rows: Stack, norms: Array, equalities: slice, step: float) -> A
 
 def violations(shape: Shape, levels: Array) -> Array:
     """The constraints' levels, with 0 for the inequalities that hold."""
-    return np.hstack([np.maximum(levels[:, shape.columns["G"]], 0), levels[:, shape.columns["H"]]])
+    missed = np.maximum(levels[:, shape.n_obj :], 0)
+    missed[:, shape.n_ieq :] = levels[:, shape.columns["H"]]
+    return missed
 
 
 def infeasibility(shape: Shape, levels: Array) -> Array:

@@ -37,12 +37,16 @@ def steered(shape: Shape, local: Linearisation, direction: Direction, last: Pena
     multipliers[:, :m] -= local.tilt[:, None]
     weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights / DECAY), 0)
     weights[:, :m] = np.where(solved & (multipliers[:, :m] > 0), np.minimum(weights[:, :m], 1), 1)
+    sigma = np.maximum(LEAST_SIGMA * local.size, last.sigma / DECAY)
+    if solved.all():
+        return Penalties(weights, sigma)
+
     without = Penalties(weights, np.zeros(len(local)))
     changes = local.rows.times(direction.step)
     rise = merit(shape, local, changes, without) - merit(shape, local, np.zeros_like(changes), without)
     fall = infeasibility(shape, local.levels) - infeasibility(shape, local.levels + changes)
     needed = np.where(~direction.solved & (fall > 0), 2 * np.maximum(rise, 0) / fall, 0)
-    return Penalties(weights, np.maximum(needed + LEAST_SIGMA * local.size, last.sigma / DECAY))
+    return Penalties(weights, np.maximum(needed + LEAST_SIGMA * local.size, sigma))
 
 
 def penalty(shape: Shape, levels: Array, penalties: Penalties) -> Array:
@@ -56,8 +60,11 @@ def penalty(shape: Shape, levels: Array, penalties: Penalties) -> Array:
 
 def capped_max(levels: Array, caps: Array) -> Array:
     """The largest weighted mean of each row of levels whose weights stay within the caps."""
-    order = np.arange(len(levels))[:, None], np.argsort(-levels, axis=1)
-    weights = np.diff(np.minimum(np.cumsum(caps[order], axis=1), 1), axis=1, prepend=0)
+    if caps.min(initial=1) >= 1:
+        return levels.max(1)
+    order = np.arange(len(levels))[:, None], (-levels).argsort(1)
+    caps = caps[order]
+    weights = np.minimum(caps, 1 + caps - caps.cumsum(1))  # what the higher levels leave, up to the cap
     return np.where(weights > 0, weights * levels[order], 0).sum(1)
 
 

@@ -39,8 +39,7 @@ class Settings:
     faint: float = 0.01  # an objective of less weight barely shows in the residual, so tol shrinks with it
     progress: float = 0.7  # of the least criticality so far; a step that gets below it is not idle
     idle_gain: float = 1e-3  # times the squared residual; a smooth step gains far more, unlike one at a kink
-    kink_gain: float = 1e-4  # a shortened step that gains this much is never idle
-    small_gain: float = 1e-10  # nor is a full step that gains this much
+    kink_gain: float = 1e-4  # a step that gains this much is never idle
     on_front: float = 1e-3  # the distance behind the front within which a member counts as on it
     hopeless: float = 0.03  # times the distance behind the front: the least gain of a step back there
     patience: int = 3  # idle steps in a row; a shortened one counts twice

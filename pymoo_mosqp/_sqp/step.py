@@ -46,18 +46,10 @@ class Stepper:
         learn = curvature.learn if frame.shape.n_var <= SMALL else large_curvature.learn
         members.curvature[:] = learn(frame, members, local)
 
-        # The last multipliers often show convergence already, which saves a subproblem.
-        verdict = judge(frame, members, local, local.multipliers)
-        done = verdict.passes.copy()
-        members.multipliers[done] = (local.multipliers / local.units)[done]
-        if (rows := np.flatnonzero(~done)).size:
-            going = members[rows]
-            if frame.shape.n_var > SMALL:
-                slow = verdict.criticality[rows] > frame.settings.fast * going.criticality
-                going.curvature[:] = yield from remeasured(frame, self.oracle, going, slow, self.random)
-            members[rows], verdict[rows], done[rows] = yield from self._moved(
-                going, local[rows], behind[rows]
-            )
+        if frame.shape.n_var <= SMALL:
+            members, verdict, done = yield from self._moved(members, local, behind)
+        else:
+            members, verdict, done = yield from self._moved_if_need_be(members, local, behind)
         members.criticality[:] = verdict.criticality
 
         if (rows := np.flatnonzero(done & members.is_end)).size:
@@ -76,13 +68,30 @@ class Stepper:
         off = (frame.settings.gap_weight * gap > frame.settings.tol) | ~frame.feasible(members.values)
         moved = np.zeros(len(members), dtype=bool)
         if (rows := np.flatnonzero(off & direction.solved)).size:
-            local, direction = local[rows], direction[rows]
-            penalties = self._penalties(members[rows], local, direction)
+            local, direction = local.view(rows), direction.view(rows)
+            penalties = self._penalties(members.view(rows), local, direction)
             trial = yield from self.oracle.evaluate(frame.scaling.moved(members.X[rows], direction.step))
             before = merit_at(frame.shape, local, local.values, penalties)
             moved[rows] = merit_at(frame.shape, local, trial.values, penalties) < before
             members[moved] = trial[moved[rows]]
         return members, moved
+
+    def _moved_if_need_be(
+        self, members: T, local: Linearisation, behind: Array
+    ) -> Task[tuple[T, Verdict, Array]]:
+        """`_moved` where subproblems are dear. The last multipliers often show convergence without one."""
+        frame, members = self.frame, members.copy()
+        verdict = judge(frame, members, local, local.multipliers)
+        done = verdict.passes.copy()
+        members.multipliers[done] = (local.multipliers / local.units)[done]
+        if (rows := np.flatnonzero(~done)).size:
+            going = members[rows]
+            slow = verdict.criticality[rows] > frame.settings.fast * going.criticality
+            going.curvature[:] = yield from remeasured(frame, self.oracle, going, slow, self.random)
+            members[rows], verdict[rows], done[rows] = yield from self._moved(
+                going, local.view(rows), behind[rows]
+            )
+        return members, verdict, done
 
     def _moved(self, members: T, local: Linearisation, behind: Array) -> Task[tuple[T, Verdict, Array]]:
         """The members after their subproblems and line searches, their verdicts, and a mask of who stops."""
@@ -106,7 +115,7 @@ class Stepper:
         if not (rows := np.flatnonzero(~done)).size:
             return members, verdict, done
 
-        local, direction = local[rows], direction[rows]
+        local, direction = local.view(rows), direction.view(rows)
         search = Search(
             members.points[rows], local, levels[rows], direction, penalties[rows], subproblems, rows
         )
@@ -134,7 +143,7 @@ class Stepper:
     def _direction(
         self, subproblems: Subproblems, local: Linearisation
     ) -> tuple[Direction, Linearisation, Array]:
-        """The directions, and the models and levels that they meet. `solved` is False where those were relaxed.
+        """The directions, and the models and levels that they meet. `solved` is False for relaxed ones.
 
         The margins give way first, as inequalities without an interior have no room for them.
         """

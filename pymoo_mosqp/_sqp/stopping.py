@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,7 @@ def kkt_errors(local: Linearisation, multipliers: Array, n_obj: int) -> tuple[Ar
 
 def step_limit(frame: Frame, members: Iterates) -> Array:
     """Each cut of rho grants as many steps again."""
-    cuts = np.log(members.tilt / frame.settings.tilt) / np.log(frame.settings.tilt_cut)
+    cuts = np.log(members.tilt / frame.settings.tilt) / math.log(frame.settings.tilt_cut)
     return (50 + 5 * min(frame.shape.n_var, 100)) * (1 + cuts)
 
 
@@ -70,7 +71,9 @@ def judge(frame: Frame, members: Iterates, local: Linearisation, multipliers: Ar
     blurred = (amplified * scaling.noise[:m] / frame.scale).max() > tol
     inside = _all_but_feasible(frame, local)
 
-    status = np.where(members.steps >= step_limit(frame, members), Status.STEP_LIMIT, Status.STALLED)
+    status = np.where(
+        members.steps >= step_limit(frame, members), int(Status.STEP_LIMIT), int(Status.STALLED)
+    )
     # Below the square root of the noise, the gain of a step no longer shows in the values.
     status[inside & (criticality <= np.maximum(tol, 3 * np.maximum(error, np.sqrt(noise))))] = Status.NOISY
     status[inside & (criticality <= tol) & (error <= tol) & ~blurred] = Status.CONVERGED
@@ -91,10 +94,8 @@ def idle_after(
     settings: Settings, idle: Array, residual: Array, outcome: Outcome, least_gain: Array
 ) -> Array:
     """The count of steps in a row that gained less than `least_gain`, or than a smooth model would have."""
-    shortened = outcome.alpha < 1
-    enough = np.where(shortened, settings.kink_gain, settings.small_gain)
-    smooth = np.minimum(settings.idle_gain * residual**2, enough)
-    return np.where(outcome.gain < smooth + least_gain, idle + np.where(shortened, 2, 1), 0)
+    smooth = np.minimum(settings.idle_gain * residual**2, settings.kink_gain)
+    return np.where(outcome.gain < smooth + least_gain, idle + np.where(outcome.alpha < 1, 2, 1), 0)
 
 
 def extends_front(settings: Settings, local: Linearisation, direction: Direction, aimed: Array) -> Array:

@@ -59,7 +59,7 @@ class DenseSubproblems:
         return cls(shape, local, convexified(shape, local, B), np.zeros(local.lower.shape), solver)
 
     def solve(self, members: Array, levels: Array) -> Direction:
-        local = self.local if len(members) == len(self.local) else self.local[members]
+        local = self.local.view(members)
         n = local.lower.shape[1]
         programs = _programs(self.shape, local, levels, self.B[members], self.pull[members])
         solver = qp.first_choice(self.solver, n)
@@ -129,8 +129,12 @@ def convexified(shape: Shape, local: Linearisation, B: Array) -> Array:
     identity = np.eye(B.shape[1])
     floors = FLATTEST * local.size / np.maximum(1, local.radius) + 1e-14 * np.abs(B).max((1, 2))
     B = B + floors[:, None, None] * identity
-    if (rows := np.flatnonzero([lapack.dpotrf(matrix)[1] for matrix in B])).size:
-        normals, held = _binding_normals(shape, local[rows])
+    if (rows := _indefinite(B)).size:  # the bounds alone often explain it, and need no eigenvectors
+        free = (local.lower[rows] != 0) & (local.upper[rows] != 0)
+        B[rows] = np.where(free[:, :, None] & free[:, None], B[rows], np.abs(B[rows]) * identity)
+        rows = rows[_indefinite(B[rows])]
+    if rows.size:
+        normals, held = _binding_normals(shape, local.view(rows))
         strengths, axes = np.linalg.eigh(normals.swapaxes(1, 2) @ normals + held[:, :, None] * identity)
         across = strengths > DEPENDENT
         split = (axes.swapaxes(1, 2) @ B[rows] @ axes) * (across[:, :, None] == across[:, None])
@@ -138,6 +142,10 @@ def convexified(shape: Shape, local: Linearisation, B: Array) -> Array:
         vectors, eigenvalues = axes @ vectors, np.maximum(np.abs(eigenvalues), floors[rows, None])
         B[rows] = (vectors * eigenvalues[:, None]) @ vectors.swapaxes(1, 2)
     return B
+
+
+def _indefinite(B: Array) -> Array:
+    return np.flatnonzero([lapack.dpotrf(matrix)[1] for matrix in B])
 
 
 def _binding_normals(shape: Shape, local: Linearisation) -> tuple[Array, Array]:
