@@ -25,7 +25,9 @@ class Individuals:
         self._known: dict[bytes, Individual] = {}
 
     def of(self, shape: Shape, members: Members, extras: dict[bytes, dict[str, Any]]) -> Population:
-        rows = np.column_stack([members.X, members.values, members.status, members.criticality])
+        rows = np.column_stack(
+            [members.X, members.values, members.status, members.criticality, members.multipliers]
+        )
         keys = [row.tobytes() for row in rows]
         population = np.fromiter(map(self._known.get, keys), dtype=object, count=len(keys))
         new = np.flatnonzero([individual is None for individual in population])
