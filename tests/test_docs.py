@@ -3,6 +3,7 @@
 import inspect
 import re
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
@@ -54,6 +55,8 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     text = read(page)
     with plt.rc_context():  # pymoo's plots change the global font
         for block in PYTHON_BLOCK.finditer(text):
+            if block[1].startswith("import torch") and not find_spec("torch"):  # too large to require
+                continue
             padding = "\n" * text.count("\n", 0, block.start(1))  # tracebacks give the page's line numbers
             exec(compile(padding + block[1], ROOT / page, "exec"), vars(module))
     plt.close("all")

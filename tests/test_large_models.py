@@ -99,6 +99,21 @@ def test_a_control_problem_reaches_its_limits_without_a_dense_array():
     assert peak < 8 * car.n_var * car.n_eq_constr
 
 
+def test_a_control_problem_in_single_precision():
+    class Single(Car):
+        def _evaluate(self, X, out, *args, **kwargs):
+            super()._evaluate(np.array(X, dtype=np.float32), out)
+            out.update({key: out[key].astype(np.float32) for key in "FH"})
+
+        def jacobians(self, x):
+            return {key: part.astype(np.float32) for key, part in super().jacobians(x).items()}
+
+    car = Single(40)
+    result = minimize(car, MOSQP(10, sampling=car.guess, gradient=car.jacobians), ("n_gen", 100), seed=1)
+    assert count(result, "converged") == 10
+    assert result.F[:, 0].min() == pytest.approx(LEAST_TIME, abs=0.02)
+
+
 def test_a_control_problem_as_a_black_box():
     car = Car(40)
     result = minimize(car, MOSQP(10, sampling=car.guess), seed=1)

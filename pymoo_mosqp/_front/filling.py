@@ -158,7 +158,8 @@ def _borrow_jacobians(front: Front, new: AimedMembers, members: AimedMembers, bi
         if len(rows):
             new[rows], moved = yield from stepper.correct(new.view(rows), jacobians[rows])
             rows = rows[moved]
-    if front.model.source == "forward" and front.model.cost == front.model.shape.n_var:
+    probes_each_variable = front.model.source == "forward" and front.model.cost == front.model.shape.n_var
+    if probes_each_variable:
         multipliers = np.nan_to_num(members.multipliers[births.parents[:, 0]])
         scaling, rng = front.model.scaling, front.random()
         new.jacobian[:] = yield from pinned_jacobians(scaling, new.points, jacobians, multipliers, rng)

@@ -148,8 +148,7 @@ class FrontRun(Front):
             "It ran out of waves: the front may have gaps, or no end.": self.waves > MAX_WAVES,
             "The problem has local fronts, so a better one may exist.": self.local_fronts and self.found,
             "The budget left no room to search for other fronts.": unsearched,
-            "The gradients have single precision, which limits the accuracy.": self.model.scaling.precision
-            > 1e-9,
+            "The gradients have single precision, which limits the accuracy.": self.model.scaling.is_single,
             "The outputs were equal at all starts.": flat,
         }
         return end_remarks(self) + [remark for remark, holds in remarks.items() if holds]

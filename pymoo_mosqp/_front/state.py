@@ -70,9 +70,11 @@ class Front(Run):
         """How far each equality may be missed: far less than pymoo allows, if the noise permits."""
         if not self.model.shape.n_eq:
             return np.empty(0)
-        model, H = self.model, self.model.shape.columns["H"]
-        strict = EQUALITY_AIM * np.where(model.scaling.varies, np.minimum(1, model.scaling.spread / 10), 1)[H]
-        return np.minimum(EQUALITY_TOLERANCE, np.maximum(strict, 4 * model.scaling.noise[H]))
+        scaling, H = self.model.scaling, self.model.shape.columns["H"]
+        strict = EQUALITY_AIM * np.where(scaling.varies, np.minimum(1, scaling.spread / 10), 1)
+        # A model whose gradients have single precision rounds x too, by more than one point may show.
+        rounding = 16 * scaling.precision * scaling.spread if scaling.is_single else 0 * strict
+        return np.minimum(EQUALITY_TOLERANCE, np.maximum.reduce([strict, 4 * scaling.noise, rounding]))[H]
 
     @property
     def worthwhile(self) -> float:

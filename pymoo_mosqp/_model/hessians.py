@@ -27,6 +27,7 @@ SURVEY_STEP = 1e-2  # in lengths; long, as a survey only asks whether an entry c
 SHORT_ROW = 32  # varying entries; any two of them may interact, and a measurement shows which do
 GROUPS = 32  # probes for each digit of a variable's number, to narrow down the partners in a longer row
 MOST_PARTNERS = 500  # candidates for one entry; with more, its variable is a hub
+MOST_ROWS = 100  # short ones in which a variable's entry varies; with more, it is a hub too
 MOST_HUBS = 32  # in one row; with more, the row's Hessian is dense
 MOST_DENSE = 5_000_000  # triples of dense Hessians; what exceeds this is left to quasi-Newton updates
 MOST_DENSE_ANSWERS = 100_000_000  # floats in the Jacobians of one such measurement
@@ -152,17 +153,8 @@ def survey(
     if base is not None and moved is not None:
         varying = np.array((base != moved).nonzero(), dtype=int)
         varying = varying[:, _changed(scaling, x, base, [moved], varying)[0]]
-        short = np.bincount(varying[0], minlength=shape.n_rows)[varying[0]] <= SHORT_ROW
-        found, is_hub = yield from _partners(scaling, jacobians_at, x, base, move, varying[:, ~short])
-
-        long = varying[:, ~short]
-        is_dense = (np.bincount(long[0], is_hub, shape.n_rows) > MOST_HUBS)[long[0]]
-        dense_entries, found = long[:, is_dense], found[:, ~np.isin(found[0], long[0, is_dense])]
-        hubs[long[1, is_hub & ~is_dense]] = True
-        hubs |= np.bincount(varying[1, short], minlength=n) > MOST_PARTNERS / 5
-        triples = np.hstack([_all_pairs(varying[:, short]), _all_pairs(long[:, is_hub & ~is_dense]), found])
-
-        # These are candidates. A measurement tells the true ones, which need far fewer colours.
+        triples, hubs, dense_entries = yield from _candidates(scaling, jacobians_at, x, base, move, varying)
+        # A measurement tells the true ones, which need far fewer colours.
         trial = Plan.of(np.ones(shape.n_rows, bool), _symmetric(triples, n), hubs)
         (measured,) = yield from measure(scaling, jacobians_at, trial, x[None], cells([base]))
         triples = trial.triples[:, measured.values != 0]
@@ -181,6 +173,23 @@ def survey(
         dense_entries=dense_entries,
         surveys=1 if known is None else known.surveys + 1,
     )
+
+
+def _candidates(
+    scaling: Scaling, jacobians_at: JacobiansAt, x: Array, base: Matrix, move: Array, varying: Array
+) -> Task[tuple[Array, Array, Array]]:
+    """From the entries (2, e) that vary: the triples that may exist, the hubs, and dense rows' entries."""
+    n_rows, n = base.shape
+    is_short = np.bincount(varying[0], minlength=n_rows)[varying[0]] <= SHORT_ROW
+    short, long = varying[:, is_short], varying[:, ~is_short]
+    found, is_hub = yield from _partners(scaling, jacobians_at, x, base, move, long)
+    is_dense = (np.bincount(long[0], is_hub, n_rows) > MOST_HUBS)[long[0]]
+    hub_entries = long[:, is_hub & ~is_dense]
+
+    hubs = np.bincount(short[1], minlength=n) > MOST_ROWS
+    hubs[hub_entries[1]] = True
+    found = found[:, ~np.isin(found[0], long[0, is_dense])]
+    return np.hstack([_all_pairs(short), _all_pairs(hub_entries), found]), hubs, long[:, is_dense]
 
 
 def _partners(

@@ -39,6 +39,11 @@ class Scaling:
         """Marks the outputs whose spread is more than their noise could explain."""
         return self.spread > ABOVE_NOISE * self.noise
 
+    @property
+    def is_single(self) -> bool:
+        """Whether the gradients have single precision."""
+        return self.precision > EPSILON
+
     def noise_at(self, values: Array, least_share: Array) -> Array:
         """The noise of these values. Rounding shrinks with them, down to `least_share`, (k,), of itself."""
         share = np.where(self.rounded_at > 0, np.abs(values) / self.rounded_at, 1)

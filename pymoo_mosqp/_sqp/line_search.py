@@ -58,7 +58,7 @@ def line_search(frame: Frame, evaluate: Evaluate, search: Search) -> Task[Outcom
     noise = 4 * merit_noise(local, multipliers)
 
     points, gain, alpha = search.points.copy(), np.zeros(len(d)), np.ones(len(d))
-    correction, corrected = np.zeros_like(d), np.full(len(d), not settings.corrects)
+    correction, corrected = np.zeros_like(d), np.zeros(len(d), dtype=bool)
     rows = np.flatnonzero((slope < noise) & d.any(1))
     for _ in range(settings.trials):
         if not len(rows):

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._matrices import DenseStack, Stack, stack
-from .._model.noise import EPSILON
 from .._model.shape import Shape
 from .._table import Array, Table
 from .members import Iterates
@@ -91,9 +90,8 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
 
     # A constraint near 0 is a difference of larger terms, and x itself is rounded.
     noise = noise / units
-    noise[:, m:] = np.maximum(noise, EPSILON * rows.absolute().times(np.abs(members.X) / scaling.lengths))[
-        :, m:
-    ]
+    terms = rows.absolute().times(np.abs(members.X) / scaling.lengths)
+    noise[:, m:] = np.maximum(noise, scaling.precision * terms)[:, m:]
     multipliers = _guessed_multipliers(members, units)
     slope = (multipliers[:, :m] * norms[:, :m] / frame.scale).sum(1)
     off_aim = ((zero - values)[:, :m] / frame.scale).max(1, initial=0, where=np.isfinite(members.aim))

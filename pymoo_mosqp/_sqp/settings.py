@@ -26,7 +26,6 @@ class Settings:
     # The line search
     armijo_slope: float = 1e-4  # the paper's beta; small, so that full steps usually pass
     trials: int = 10  # each shortens the step 2 to 10 times
-    corrects: bool = True  # whether a rejected step gets a second-order correction
     diverged: float = 1e40  # |x|; an unbounded problem stalls here, before anything overflows
 
     # Curvature with many variables

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,7 @@ class WeightedSum(_Baseline):
         self,
         pop_size: int = 100,
         weights: Any = "auto",
-        gradient: str = "auto",
+        gradient: str | Callable[..., Any] = "auto",
         tol: float = 1e-9,
         max_steps: int = 500,
         *,
@@ -159,7 +160,7 @@ class FliegeVaz(_Baseline):
         self,
         pop_size: int = 100,
         sampling: Any = None,
-        gradient: str = "auto",
+        gradient: str | Callable[..., Any] = "auto",
         hessian: str = "differences",
         tol: float = 1e-5,
         max_steps: int = 500,
