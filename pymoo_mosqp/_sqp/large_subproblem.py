@@ -17,6 +17,7 @@ from .subproblem import DenseSubproblems, Direction, Subproblems
 FEW_ROWS = 50  # in their span, a step costs time linear in n_var
 DENSE_LIMIT = 2_500  # variables of a dense program
 DENSE_SHARE = 0.1  # of the entries of B and the rows; from here, sparse factors fill in anyway
+LINEAR = 1e-7  # of the steepest slope: the curvature that DAQP needs to solve a linear program accurately
 FREE_ROUNDS = 12  # after these, no bound is released any more, so the search must end
 MAX_ROUNDS = 40
 ONLY = np.zeros(1, dtype=int)
@@ -44,6 +45,8 @@ def _suitable(shape: Shape, local: Linearisation, B: Hessian, solver: str) -> Su
     filled = np.count_nonzero(entries(rows)) + B.V.size + (0 if B.S is None else B.S.nnz)
     is_dense = filled > DENSE_SHARE * n * max(n, shape.n_rows)
     if n <= DENSE_LIMIT and (is_dense or solver in ("daqp", "osqp")):
+        if B.S is None and not B.gamma:
+            B = replace(B, gamma=LINEAR * np.abs(local.rows.first_rows(shape.n_obj)).max())
         return DenseSubproblems.of(shape, _with_dense_rows(local), B.dense()[None], solver)
     return SparseSubproblem.of(shape, local, B)
 

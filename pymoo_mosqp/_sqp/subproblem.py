@@ -69,7 +69,7 @@ class DenseSubproblems:
             again.P[:, np.arange(n), np.arange(n)] += (
                 DAMPING * np.maximum(1, np.abs(again.A).max((1, 2)))[:, None]
             )
-            found[rows] = qp.solve(again, solver)
+            found[rows] = qp.solve(again, solver, np.sign(found.multipliers[rows]) if n > WARM_FROM else None)
         of_bounds, of_rows = found.multipliers[:, :n], found.multipliers[:, n + 1 :]
         return settled(self.shape, local, found.z[:, :n], of_bounds, of_rows, found.residual <= USABLE)
 
