@@ -19,7 +19,7 @@ from .sparse_differences import coloured, scan, significant
 
 BATCH_FLOATS = 2**24  # of the Jacobians in one round, which a problem may hand over dense
 LEAST_COLOURED = 20  # variables; with fewer, colouring saves too few probes to be worth its time
-WORTH_COLOURING = 0.6  # the most colours for each variable, or for each traced output
+WORTH_COLOURING = 0.6  # the most colours for each variable
 
 
 @dataclass(frozen=True)

@@ -39,10 +39,7 @@ class Linearisation(Table):
     @property
     def levels(self) -> Array:
         """f_j - a_j, shifted so that the largest is 0; then g_i + margin, and h_k."""
-        return self.levels_at(self.values)
-
-    def levels_at(self, values: Array) -> Array:
-        return (values - self.zero) / self.units
+        return (self.values - self.zero) / self.units
 
     def without_margins(self, members: Array, inequalities: slice) -> Linearisation:
         zero = self.zero.copy()
