@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ._front.run import FrontRun
+from ._front.loop import FrontRun
 from ._model.model import Model
 from ._model.shape import Shape
 from ._paper import PaperRun
 from ._pymoo.driver import Driver
 from ._pymoo.limits import check_size
 from ._pymoo.options import PYMOO_KEYWORDS, check_names, check_values
-from ._pymoo.sampling import draw_starts, given_starts
+from ._pymoo.sampling import draw_starts, given_starts, told_values
 from ._run import Run
 
 COMMON = ("pop_size", "sampling", "gradient", "qp_solver", "tol", "check_gradient")
@@ -125,12 +125,13 @@ class MOSQP(Driver):
 
     def _new_run(self, problem: Any) -> Run:
         kind, _, max_variables = METHODS[self._method]
-        count, given = kind.default_starts(self.pop_size), given_starts(self.sampling)
-        members = max(self.pop_size, count if given is None else len(given))
+        given = given_starts(self.sampling)
+        members = max(self.pop_size, 0 if given is None else len(given))
         check_size(problem, members, max_variables, sparse=kind is FrontRun, function=callable(self.gradient))
         shape = Shape.of(problem)
-        starts = draw_starts(self.sampling, problem, shape, count, self.random_state)
-        return self._run_of(shape, starts=starts, seed=self._draw_seed())
+        starts = draw_starts(self.sampling, problem, shape, self.pop_size, self.random_state)
+        more = {"are_given": self.sampling is not None, "told": told_values(self.sampling, shape, starts)}
+        return self._run_of(shape, starts=starts, seed=self._draw_seed(), **more if kind is FrontRun else {})
 
     def _run_of(self, shape: Shape, **drawn: Any) -> Run:
         kind, names, _ = METHODS[self._method]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ._budget import Budget
 from ._model.rounds import Task
 from ._model.shape import Shape
 from ._run import Run
@@ -79,14 +80,14 @@ class PaperRun(Run):
     sigma0: float = 1.0
     max_steps: int = 500
 
-    def _begin(self, budget: float) -> Task[None]:
-        starts = yield from self.model.begin(self.starts[: int(min(budget, len(self.starts)))])
+    def _begin(self, budget: Budget) -> Task[None]:
+        starts = yield from self.model.begin(self.starts[: max(1, budget.pays_for(len(self.starts)))])
         self.members = Members.at(starts, self.sigma0)
 
-    def _advance(self, budget: float) -> Task[None]:
+    def _advance(self, budget: Budget) -> Task[None]:
         members, shape = self.members, self.model.shape
         yield from self.model.choose_sources(members.points, self.random())
-        rows = self.affordable(budget)
+        rows = self.affordable(budget.evaluations)
         members.jacobian[rows] = yield from self.model.differentiate(members.points[rows])
         for part in batches(len(rows), shape.n_var * (shape.n_rows + 3 * shape.n_var)):
             jacobians = np.array(members.jacobian[rows[part]].tolist())

@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 import moocore
 import numpy as np
 
+from ._budget import Budget
 from ._model.model import Model
 from ._model.rounds import Points, Task
 from ._model.shape import Shape
 from ._sqp.feasibility import land
 from ._sqp.members import Members, Status
-from ._table import Array, Table, empty_cells
+from ._table import Array, empty_cells
 
 R = TypeVar("R", bound="Run")
 
@@ -26,6 +27,15 @@ def nondominated(F: Array) -> Array:
     return np.asarray(moocore.is_nondominated(F))
 
 
+def optimum(shape: Shape, points: Points) -> Array:
+    """The rows of the feasible front, or else the one with the least violation."""
+    violation = shape.violation(points.values)
+    rows = np.flatnonzero(violation == 0)
+    if len(rows):
+        return rows[nondominated(points.values[rows, : shape.n_obj])]
+    return np.argsort(violation, kind="stable")[: int(np.isfinite(violation).any())]
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """All that users see of a run between two generations."""
@@ -35,6 +45,7 @@ class Snapshot:
     finished: bool
     members: Members  # pymoo's `pop`
     best: Array  # the rows of `opt`
+    moving: int  # members that will take another step
     source: str  # of derivatives; empty until it is chosen
     remarks: list[str]
 
@@ -53,14 +64,10 @@ class Run:
     finished: bool = False
     draws: int = 0
     members: Members = field(init=False)
+    is_built = True  # whether a tolerance on the front's change may end the run
 
     def __post_init__(self) -> None:
         self.members = Members.at(self.no_points())
-
-    @staticmethod
-    def default_starts(pop_size: int) -> int:
-        """How many starts to draw."""
-        return pop_size
 
     def no_points(self) -> Points:
         return Points(self.starts[:0], np.empty((0, self.model.shape.n_rows)), empty_cells(0))
@@ -71,8 +78,7 @@ class Run:
 
     def held_points(self) -> Points:
         """The evaluated points that this state holds."""
-        tables = (part for part in vars(self).values() if isinstance(part, Points))
-        return sum((Points(part.X, part.values, part.jacobian) for part in tables), self.no_points())
+        return self.members.points
 
     def adopt(self, past: Snapshot, spread: Array, evaluated: Points) -> None:
         """Make this new run go on from one that another release began."""
@@ -84,64 +90,69 @@ class Run:
     def _adopt(self, members: Members, evaluated: Points) -> None:
         self.members = members
 
-    def generation(self: R, budget: float) -> Task[R]:
-        """The state one generation later. This one stays as it is, so an interruption loses nothing."""
+    def copy(self: R) -> R:
+        """A state that may be changed. Only the model and the members are ever changed in place."""
         run = copy.copy(self)
-        run.model = copy.copy(self.model)
-        vars(run).update({name: part.copy() for name, part in vars(self).items() if isinstance(part, Table)})
+        run.model, run.members = copy.copy(self.model), self.members.copy()
+        return run
+
+    def generation(self: R, budget: Budget) -> Task[R]:
+        """The state one generation later. This one stays as it is, so an interruption loses nothing."""
+        run = self.copy()
         yield from run._advance(budget) if run.generations else run._begin(budget)
         if not run.model.shape.n_var:
             feasible = run.model.shape.violation(run.members.values) == 0
             run.members.status[run.members.finite] = Status.INFEASIBLE
             run.members.status[feasible], run.members.criticality[feasible] = Status.CONVERGED, 0
         if not run.generations:
-            run.finished = not (run.model.shape.n_var and run.population().finite.any())
+            run.finished = not (run.model.shape.n_var and run.held_points().finite.any())
         run.generations += 1
         return run
 
-    def _begin(self, budget: float) -> Task[None]:
+    def _begin(self, budget: Budget) -> Task[None]:
         raise NotImplementedError
 
-    def _advance(self, budget: float) -> Task[None]:
+    def _advance(self, budget: Budget) -> Task[None]:
         raise NotImplementedError
 
     def random(self) -> np.random.Generator:
         self.draws += 1
         return np.random.default_rng([self.seed, self.draws])
 
-    def affordable(self, budget: float) -> Array:
-        """The moving members that the budget lets take a step, and at least one of them."""
+    def affordable(self, evaluations: float) -> Array:
+        """The moving members that so many evaluations let take a step, and at least one of them."""
         rows = np.flatnonzero(self.members.moving)
-        return rows[: max(1, int(min(len(rows), budget / (self.model.cost + 4))))]
+        return rows[: max(1, int(min(len(rows), evaluations / (self.model.cost + 4))))]
 
     def landed(self, points: Points, jacobians: Array, reach: float) -> Task[Points]:
         """Points just outside, moved into the feasible set by at most `reach` in the user's units."""
         unscaled = replace(self.model.scaling, lengths=np.ones(self.model.shape.n_var))
         return land(unscaled, self.model.evaluate, points, jacobians, reach)
 
+    def with_points(self, points: Points) -> Run:
+        """A state to be shown, with the points that an unfinished generation has evaluated."""
+        if self.generations:
+            return self
+        run = self.copy()
+        run.members = Members.at(points)
+        return run
+
     def snapshot(self) -> Snapshot:
-        members = self.population()
+        members, best = self.population()
         return Snapshot(
             shape=self.model.shape,
             generations=self.generations,
             finished=self.finished,
             members=members,
-            best=self.optimum(members),
+            best=best,
+            moving=int(self.members.moving.sum()),
             source=self.model.source,
             remarks=self.remarks(),
         )
 
-    def population(self) -> Members:
-        """The members that users see."""
-        return self.members
-
-    def optimum(self, population: Members) -> Array:
-        """The rows of the feasible front, or else the one with the least violation."""
-        violation = self.model.shape.violation(population.values)
-        rows = np.flatnonzero(violation == 0)
-        if len(rows):
-            return rows[nondominated(population.values[rows, : self.model.shape.n_obj])]
-        return np.argsort(violation, kind="stable")[: int(np.isfinite(violation).any())]
+    def population(self) -> tuple[Members, Array]:
+        """The members that users see, and the rows of the best."""
+        return self.members, optimum(self.model.shape, self.members)
 
     def progress(self) -> float:
         """The share of the work that is done, roughly."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +16,9 @@ class Table:
     """Base of dataclasses whose fields are arrays with one row per record."""
 
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        for column in vars(self).values():
+            return len(column)
+        return 0
 
     def __getitem__(self: T, rows: Any) -> T:
         return type(self)(*[column[rows] for column in vars(self).values()])
@@ -30,13 +32,20 @@ class Table:
             getattr(self, name)[rows] = column
 
     def __add__(self: T, other: T) -> T:
-        return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
+        return joined([self, other])
 
     def without(self: T, rows: Array) -> T:
         return self[np.delete(np.arange(len(self)), rows)]
 
     def copy(self: T) -> T:
         return type(self)(*[column.copy() for column in vars(self).values()])
+
+
+def joined(tables: Sequence[T]) -> T:
+    """The rows of one or more tables."""
+    if len(tables) == 1:
+        return tables[0]
+    return type(tables[0])(*map(np.concatenate, zip(*(vars(table).values() for table in tables))))
 
 
 def cells(items: Iterable[object]) -> Array:

@@ -182,7 +182,7 @@ def test_a_sparse_model_is_not_held_to_its_dense_size():
 
 @pytest.mark.parametrize("gradient", ["forward", "autograd", "function"])
 def test_too_many_stored_entries_are_refused_at_the_first_jacobian(gradient, monkeypatch):
-    monkeypatch.setattr(size, "MAX_ENTRIES", 15_000)  # 50 starts, and 358 entries for each
+    monkeypatch.setattr(size, "MAX_ENTRIES", 3_000)  # 10 members, and 358 entries for each
     rod = Rod()
     with pytest.raises(ValueError, match=r"too large: .* stored Jacobian entries"):
         minimize(rod, MOSQP(10, gradient=rod.jacobians if gradient == "function" else gradient), seed=1)

@@ -153,7 +153,7 @@ def test_the_population_of_nsga2_is_polished_and_left_unchanged():
     algorithm = MOSQP(20, sampling=population)
     result = minimize(B(callback=lambda X, out: seen.append(X)), algorithm, seed=1, copy_algorithm=False)
     assert_b_front(result.X, points=16)
-    np.testing.assert_array_equal(seen[0], before[0])
+    assert set(map(tuple, seen[0])) < set(map(tuple, before[0]))
     np.testing.assert_array_equal(population.get("X", "F"), before)
     assert not any(individual.has("status") for individual in population)
 

@@ -250,6 +250,8 @@ def test_a_small_budget_still_gives_a_whole_front(n_var, budget):
     assert problem.count <= budget
 
 
-def test_a_run_that_had_no_budget_for_the_search_says_so():
-    assert "no room to search" in solve(Formula(b), ("n_eval", 900)).message
-    assert "no room to search" not in solve(Formula(b), ("n_eval", 9000)).message
+def test_a_budget_that_covers_the_whole_run_changes_nothing_but_its_predictions():
+    whole = solve(Formula(b))
+    result = solve(Formula(b), ("n_eval", int(1.3 * whole.algorithm.evaluator.n_eval)))
+    assert result.message == whole.message
+    assert result.algorithm.evaluator.n_eval >= whole.algorithm.evaluator.n_eval

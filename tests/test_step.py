@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.linalg import null_space
-from tasks import for_random_cases, unit_scaling
+from tasks import for_random_cases, run, unit_scaling
 
-from pymoo_mosqp._front.members import AimedMembers, Role
+from pymoo_mosqp._front.members import AimedMembers, Purpose
 from pymoo_mosqp._matrices import DenseStack, stack
 from pymoo_mosqp._model.rounds import Points
 from pymoo_mosqp._sqp import curvature, large_curvature, sparse_qp
@@ -36,7 +36,7 @@ def linearised(x, values, jacobian, aim, **counts):
         unit_scaling(len(x), **counts), np.ones(2), np.zeros(counts.get("n_eq_constr", 0)), Settings()
     )
     point = Points(np.array([x], float), np.array([values], float), cells([np.array(jacobian, float)]))
-    member = AimedMembers.towards(point, np.array([aim], float), Role.END, frame.settings)
+    member = AimedMembers.towards(point, np.array([aim], float), np.array([Purpose.END]), frame.settings)
     return frame, linearise(frame, member, member.jacobian)
 
 
@@ -95,7 +95,7 @@ def test_the_step_lowers_the_merit_even_if_the_constraints_contradict(seed):
     rng = np.random.default_rng(seed)
     frame, local = random_subproblem(rng, n_var=(n := int(rng.integers(1, 5))), n_ieq=3)
     subproblems = DenseSubproblems.of(frame.shape, local, np.eye(n)[None], "auto")
-    found, local, _ = Stepper(frame, None, None)._direction(subproblems, local)
+    (found, local, _), _ = run(Stepper(frame, None, None)._direction(subproblems, local), None)
     penalties = steered(frame.shape, local, found, Penalties(np.zeros((1, 6)), np.zeros(1)))
     before, after = (merit(frame.shape, local, local.rows.times(t * found.step), penalties) for t in (0, 1))
     assert ((local.lower <= found.step) & (found.step <= local.upper)).all()

@@ -85,10 +85,14 @@ def pairs() -> list[tuple[Case, Case]]:
     zdt1 = [Case(f"ZDT1, {n:,} variables", partial(LongZDT1, n)) for n in (1_000, 10_000)]
     variables = [Case(f"Bowls, {n:,} variables", partial(Bowls, n)) for n in (1_000, 10_000)]
     members = [Case(f"Bowls, pop_size {n:,}", Bowls, partial(TRACED, n)) for n in (100, 1_000)]
+    surfaces = [
+        Case(f"Bowls in 3 variables and objectives, pop_size {n:,}", partial(Bowls, 3, 3), partial(TRACED, n))
+        for n in (1_000, 10_000)
+    ]
     objectives = [Case(f"Bowls, {n} objectives", partial(Bowls, n_obj=n)) for n in (3, 10)]
     # With more outputs than variables, the default is differences: a trace needs a pass for each output.
     constraints = [Case(f"Bowls, {n} constraints", partial(Bowls, n_constr=n), MOSQP) for n in (30, 300)]
-    return [(small, large) for small, large in (zdt1, variables, members, objectives, constraints)]
+    return [(small, large) for small, large in (zdt1, variables, members, surfaces, objectives, constraints)]
 
 
 def peak_memory() -> float:

@@ -82,6 +82,7 @@ def read(record: Record) -> Facts:
         finished=record["finished"],
         members=members,
         best=record["opt"],
+        moving=int(members.moving.sum()),
         source=record["source"],
         remarks=record["remarks"],
     )

@@ -1,1 +1,1 @@
-"""The default method: which members exist, and where each one heads."""
+"""The default method: where members start, and which points form the front. Begin with loop.py."""

@@ -1,144 +1,152 @@
-"""Where new members go on a front that is a curve. Objectives here are scaled.
+"""The geometry of a front that is a curve. Objectives here are scaled.
 
 Along a curve every objective is monotone, so a signed sum of them measures position, and a member
-that aims at a position lands on it.
+that aims at a position lands on it. A *hole* is a position that a member could not reach.
 """
 
 from __future__ import annotations
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._table import Array, Table
+from .._table import Array
 
-BRANCHING = 3  # new members per gap and wave, until one last wave can fill the gap
-LAST_WAVE = 5  # new members in a gap that are still close enough to their parents
-CROWDED = 0.55  # in spacings; a member this close to its neighbour is not worth its place
+CROWDED = 0.55  # in spacings; a point this close to its neighbour is not worth its place
 EDGE = 1.0  # in spacings; how closely the edge of a hole is located
-MONOTONE = 5e-3  # in scales; how far an objective may run backwards in all
+SAFE = 0.9  # of a tangent's reach; the front bends
 
 
-@dataclass
-class Holes(Table):
-    """Aims that could not be reached, in the user's units."""
+@dataclass(frozen=True)
+class Slots:
+    """Even places in the gaps of a curve."""
 
-    aim: Array
-    origin: Array  # the member from which it was tried; NaN if it was tried from both sides
+    gap: Array
+    position: Array
+    width: Array  # of the gap that it halves, if the places are filled from coarse to fine
 
-
-@dataclass
-class Births(Table):
-    """New members, each a weighted sum of a few present ones, of which the first is the nearest."""
-
-    aim: Array
-    parents: Array
-    weights: Array
-
-
-def axis_of(F: Array) -> Array | None:
-    """The signs that make F @ signs the position along the front, or None if it is no curve."""
-    if len(F) < 2:
-        return None
-    steps = np.diff(F[np.argsort(F[:, np.ptp(F, axis=0).argmax()])], axis=0)
-    signs = np.where(steps.sum(0) < 0, -1.0, 1.0)
-    return signs * signs[0] if (np.minimum(steps * signs, 0).sum(0) >= -MONOTONE).all() else None
+    def __getitem__(self, rows: Array) -> Slots:
+        return Slots(self.gap[rows], self.position[rows], self.width[rows])
 
 
 @dataclass(frozen=True)
 class Curve:
-    """The members in order of position, and the holes among them."""
+    """Points in order of position, and the holes among them."""
 
-    rows: Array  # of the members
+    rows: Array
     F: Array
     s: Array  # positions
-    aims: Array  # positions of the holes
+    holes: Array  # their positions
     sides: Array  # +1 for a hole met from the left, -1 from the right, and 0 from both
 
-    @property
-    def gaps(self) -> Array:
-        return np.diff(self.s)
+    @classmethod
+    def through(cls, rows: Array, F: Array, axis: Array, holes: Array, origins: Array) -> Curve:
+        order = np.argsort(F @ axis, kind="stable")
+        sides = np.where(np.isnan(origins[:, 0]), 0, np.sign((holes - origins) @ axis))
+        return cls(rows[order], F[order], F[order] @ axis, holes @ axis, sides)
 
-    @property
+    @cached_property
+    def gaps(self) -> Array:
+        return self.s[1:] - self.s[:-1]
+
+    def holding(self, positions: Array) -> Array:
+        """Marks the gaps that hold one of the positions."""
+        counts = np.searchsorted(np.sort(positions), self.s)
+        return counts[1:] > counts[:-1]
+
+    @cached_property
     def broken(self) -> Array:
-        """Marks the gaps that hold a hole."""
-        return np.diff(np.searchsorted(np.sort(self.aims), self.s)) > 0
+        return self.holding(self.holes)
 
     @property
     def is_end(self) -> Array:
-        """Marks the members at the ends of the pieces."""
-        return np.r_[True, self.broken] | np.r_[self.broken, True]
+        """Marks the points at the ends of the pieces."""
+        return np.concatenate([[True], self.broken]) | np.concatenate([self.broken, [True]])
 
     def spacing(self, size: int) -> float:
-        """The gap between `size` even members. It is at least a hundredth of that on an unbroken front."""
-        broken = self.broken
-        covered = max(self.gaps[~broken].sum(), 0.01 * self.gaps.sum())
-        return float(covered / max(1, size - 1 - broken.sum()))
+        """The gap between `size` even points. It is at least a hundredth of that on an unbroken front."""
+        covered = max(self.gaps[~self.broken].sum(), 0.01 * self.gaps.sum())
+        return float(covered / max(1, size - 1 - self.broken.sum()))
 
-    def crowded(self, size: int) -> Array:
-        """Marks the members that stand too close to the one before, keeping the ends of each piece."""
-        least, drop = CROWDED * self.spacing(size), np.zeros(len(self.s), dtype=bool)
-        is_end, last = self.is_end, 0
-        for i in range(1, len(self.s)):
-            near = self.s[i] - self.s[last] < least
+    def uncrowded(self, size: int) -> Curve:
+        """Without the points that stand too close to the one before, but with the ends of each piece."""
+        least = CROWDED * self.spacing(size)
+        if self.gaps.min(initial=np.inf) >= least:
+            return self
+        s, is_end, kept, last = self.s.tolist(), self.is_end.tolist(), [True] * len(self.s), 0
+        for i in range(1, len(s)):
+            near = s[i] - s[last] < least
             if near and not is_end[i]:
-                drop[i] = True
+                kept[i] = False
             else:
-                drop[last], last = near and not is_end[last], i
-        return drop
+                kept[last] = not near or is_end[last]
+                last = i
+        return replace(self, rows=self.rows[kept], F=self.F[kept], s=self.s[kept])
 
-    def extensions(self, size: int) -> Births:
-        """Aims halfway from each edge of a hole to the nearest aim that could not be reached from there."""
+    def extensions(self, size: int, weights: Array) -> tuple[Array, Array]:
+        """Edges of holes, and the positions that are worth trying from there.
+
+        Such a position lies halfway to the nearest one that could not be reached from that side, and no
+        farther than the tangent goes undominated. `weights`, (k, n_obj), are the normals at the points.
+        """
         least = EDGE * max(self.spacing(size), 0.3 * self.gaps.sum() / size)
         found = []
         for gap in np.flatnonzero(self.broken):
-            for edge, side in ((gap, 1), (gap + 1, -1)):
-                ahead = side * (self.aims[self.sides == side] - self.s[edge])
+            for edge, other, side in ((gap, gap + 1, 1), (gap + 1, gap, -1)):
+                ahead = side * (self.holes[self.sides == side] - self.s[edge])
                 room = ahead[ahead > 0].min(initial=self.gaps[gap])
-                if room > least:
-                    found.append((edge, self.s[edge] + side * min(room / 2, 8 * least)))
+                reach = min(room / 2, SAFE * _tangent_reach(self.F[other] - self.F[edge], weights[edge]))
+                if reach > least / 2:
+                    found.append((edge, self.s[edge] + side * reach))
         edges, positions = np.array(found).reshape(-1, 2).T
-        return Births(self._aims_at(positions), self.rows[edges.astype(int), None], np.ones((len(edges), 1)))
+        return edges.astype(int), positions
 
-    def fillings(self, X: Array, size: int, at_once: bool, hold: bool) -> Births:
-        """Aims at even places in the gaps: the coarse ones first, unless `at_once`.
-
-        The last wave is the dearest, so it waits for the others, and also if `hold` says so.
-        """
+    def slots(self, size: int) -> Slots:
+        """The places that make `size` even points, outside the holes."""
         shares = _share_out(np.where(self.broken, 0, self.gaps), size - len(self.s), self.spacing(size))
-        coarse = not at_once and (hold or shares.max() > LAST_WAVE)
-        positions: list[float] = []
-        for gap in np.flatnonzero(shares > coarse * LAST_WAVE):
-            parts = shares[gap] + 1
-            count = BRANCHING if coarse else shares[gap]
-            places = np.round(parts * np.arange(1, count + 1) / (count + 1))
-            positions.extend(self.s[gap] + self.gaps[gap] * places / parts)
-        return Births(self._aims_at(np.array(positions)), *self._interpolation(X, np.array(positions)))
+        gap = np.repeat(np.arange(len(shares)), shares)
+        number = 1 + np.arange(len(gap)) - (shares.cumsum() - shares)[gap]
+        unit = self.gaps[gap] / (shares[gap] + 1)
+        return Slots(gap, self.s[gap] + number * unit, _halved(number, shares[gap] + 1) * unit)
 
-    def _aims_at(self, positions: Array) -> Array:
+    def places(self, positions: Array) -> Array:
+        """The points of the chords at these positions."""
         return np.column_stack([np.interp(positions, self.s, column) for column in self.F.T])
 
-    def _interpolation(self, X: Array, positions: Array) -> tuple[Array, Array]:
-        """Parents and weights of the smoothest cubic in x through the gap, or else of the chord."""
-        left = np.clip(np.searchsorted(self.s, positions) - 1, 0, len(self.s) - 2)
-        share = (positions - self.s[left]) / self.gaps[left]
-        parents = left[:, None] + np.array([0, 1, 0, 0])
-        weights = np.column_stack([1 - share, share, 0 * share, 0 * share])
-        sketch = X[self.rows, :: 1 + X.shape[1] // 200]  # enough variables to judge smoothness
-        chord = np.einsum("kp,kpn->kn", weights, sketch[parents])
-        least = 0.25 * np.linalg.norm(sketch[left + 1] - sketch[left], axis=1)
-        for offsets, bias in (([0, 1, -1, 2], 1), ([0, 1, -2, -1], 2), ([0, 1, 2, 3], 2)):
-            stencil = left[:, None] + np.array(offsets)
-            inside = ((stencil >= 0) & (stencil < len(self.s))).all(1)
-            stencil = np.clip(stencil, 0, len(self.s) - 1)
-            cubic = _lagrange(self.s[stencil], positions)
-            bend = bias * np.linalg.norm(np.einsum("kp,kpn->kn", cubic, sketch[stencil]) - chord, axis=1)
-            better = inside & (bend < least)
+    def chords(self, slots: Slots) -> tuple[Array, Array]:
+        """The two points around each slot, the nearer first, and their weights in a linear blend."""
+        share = (slots.position - self.s[slots.gap]) / self.gaps[slots.gap]
+        right_is_nearer, least = share > 0.5, np.minimum(share, 1 - share)
+        parents = slots.gap[:, None] + np.where(right_is_nearer[:, None], [1, 0], [0, 1])
+        return parents, np.column_stack([1 - least, least])
+
+    def cubics(self, slots: Slots, X: Array, exact: Array) -> tuple[Array, Array]:
+        """The same with four points, for the smoothest cubic in x through the gap; or else for the chord.
+
+        X holds the points' variables, or a sample of them, and `exact` marks the points fit for a cubic.
+        """
+        near, linear = self.chords(slots)
+        parents, weights = np.hstack([near, near]), np.hstack([linear, 0 * linear])
+        chord = np.einsum("kp,kpn->kn", linear, X[near])
+        least = 0.25 * np.linalg.norm(X[slots.gap + 1] - X[slots.gap], axis=1)
+        for offsets, bias in (([-1, 2], 1), ([-2, -1], 2), ([2, 3], 2)):
+            stencil = np.hstack([near, slots.gap[:, None] + offsets])
+            inside = (stencil.min(1) >= 0) & (stencil.max(1) < len(self.s))
+            stencil = np.where(inside[:, None], stencil, 0)
+            cubic = _lagrange(self.s[stencil], slots.position)
+            bend = bias * np.linalg.norm(np.einsum("kp,kpn->kn", cubic, X[stencil]) - chord, axis=1)
+            better = inside & exact[stencil].all(1) & (bend < least)
             parents[better], weights[better], least[better] = stencil[better], cubic[better], bend[better]
-        swap = share > 0.5
-        parents[swap, :2], weights[swap, :2] = parents[swap, 1::-1], weights[swap, 1::-1]
-        return self.rows[parents], weights
+        return parents, weights
+
+
+def _tangent_reach(across: Array, normal: Array) -> float:
+    """How far a tangent runs until the point that lies `across` the gap dominates it."""
+    rises = across > 0
+    fall = normal[rises].sum() / normal[~rises].sum()  # that a unit of rise buys
+    return float(across[rises].sum() * (1 + fall)) if np.isfinite(fall) else np.inf
 
 
 def _lagrange(nodes: Array, positions: Array) -> Array:
@@ -150,12 +158,22 @@ def _lagrange(nodes: Array, positions: Array) -> Array:
 
 
 def _share_out(gaps: Array, count: int, spacing: float) -> Array:
-    """New members per gap: `count` in all, or more if a gap would stay nearly two spacings wide."""
-    shares = np.zeros(len(gaps), dtype=int)
-    widest = [(-gap, i) for i, gap in enumerate(gaps) if gap > 0]
+    """New points per gap: `count` in all, or more if a gap would stay nearly two spacings wide."""
+    lengths, shares = gaps.tolist(), [0] * len(gaps)
+    widest = [(-gap, i) for i, gap in enumerate(lengths) if gap > 0.8 * spacing]
     heapq.heapify(widest)
     while widest and -widest[0][0] > spacing * (0.8 if count > 0 else 1.9):
         i = widest[0][1]
-        shares[i], count = shares[i] + 1, count - 1
-        heapq.heapreplace(widest, (-gaps[i] / (shares[i] + 1), i))
-    return shares
+        shares[i] += 1
+        count -= 1
+        heapq.heapreplace(widest, (-lengths[i] / (shares[i] + 1), i))
+    return np.array(shares, dtype=int)
+
+
+def _halved(numbers: Array, parts: Array) -> Array:
+    """The length of the range that each number halves, when 0 to `parts` is bisected again and again."""
+    low, high = np.zeros_like(numbers), parts
+    for _ in range(int(parts.max(initial=0)).bit_length()):
+        middle = (low + high) // 2
+        low, high = np.where(middle < numbers, middle, low), np.where(middle > numbers, middle, high)
+    return high - low

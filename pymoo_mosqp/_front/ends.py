@@ -2,51 +2,72 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from .._sqp.members import Status
 from .._table import Array
-from .members import Role
-from .state import Front
+from .gauge import Gauge
+from .ledger import Attempts
+from .members import AimedMembers, Purpose
+from .proposals import Proposals
+from .view import View
 
+RIM = 0.05  # in scales; an end of several objectives only marks the rim, and moves with the scales
 UNBOUNDED = 1e12  # times an objective's first scale: an end beyond this, and still falling, has no bound
 
 
-def end_aims(front: Front) -> Array:
-    single = np.eye(front.n_obj, dtype=bool)
-    counted = np.vstack([single, ~single]) if front.n_obj > 2 else single
-    return np.where(counted, front.objectives(front.members).min(0), np.inf)
+def unsought_ends(view: View) -> Array:
+    """An aim for each end that no member seeks: the ideal point, with inf for what does not count."""
+    single = np.eye(view.gauge.n_obj, dtype=bool)
+    counted = np.vstack([single, ~single]) if view.gauge.n_obj > 2 else single
+    sought = np.isfinite(view.members.aim[view.members.purpose == int(Purpose.END)])
+    counted = counted[~(counted[:, None] == sought).all(2).any(1)]
+    return np.where(counted, view.gauge.objectives(view.archive)[view.front].min(0), np.inf)
 
 
-def end_merits(front: Front, F: Array) -> Array:
-    """The merit of each row of F (columns) for each end (rows)."""
-    offsets = (F - end_aims(front)[:, None]) / front.scales.now
-    return offsets.max(2) + front.tilt * front.scales.apply(F).sum(1)
+def propose_ends(view: View) -> Iterator[Proposals]:
+    """Seek each end from the best point for it, unless it is being sought, or was from a point as good."""
+    if not (len(view.front) and len(aims := unsought_ends(view))):
+        return
+    gauge, places = view.gauge, view.gauge.scales.apply(aims)[:, None]
+
+    def merits(F: Array) -> Array:
+        """Of each row of F (columns), for each end (rows)."""
+        return (F - places).max(2) + view.tilt * F.sum(1)
+
+    known, tried = merits(view.F[view.front]), merits(gauge.scales.apply(view.ledger.of(Purpose.END).aim))
+    margins = np.where(np.isfinite(aims).sum(1) > 1, RIM, gauge.worthwhile)
+    if (due := known.min(1) < tried.min(1, initial=np.inf) - margins).any():
+        starts, gain = view.front[known.argmin(1)[due]], gauge.tuning.end_gain
+        yield Proposals.of(Purpose.END, aims[due], starts, gain=gain, price=view.launch_price)
 
 
-def find_ends(front: Front) -> bool:
-    """Seek each end from the best point for it, unless that has been done from one as good."""
-    members, first = front.members, not len(front.end_starts)
-    known = members.points if first else members.points + front.leads
-    merits = end_merits(front, front.objectives(known))
-    tried = np.vstack([front.end_starts, front.objectives(members)[(members.role == Role.END) & (not first)]])
-    due = merits.min(1) < end_merits(front, tried).min(1, initial=np.inf) - front.worthwhile
-    starts = known[merits.argmin(1)[due]]
-    front.end_starts = np.vstack([front.end_starts, front.objectives(starts)])
-    return front.launch(starts, Role.END, end_aims(front)[due])
+def end_attempts(gauge: Gauge, ends: AimedMembers) -> Attempts:
+    """For ends that have stopped. They need no witness: a better point makes an end due by itself."""
+    places = np.vstack([ends.origin, gauge.objectives(ends)[gauge.feasible(ends)]])
+    return Attempts.at(Purpose.END, places, np.full(places.shape, -np.inf))
 
 
-def end_remarks(front: Front) -> list[str]:
+def confirmed_minima(gauge: Gauge, stopped: AimedMembers) -> Array:
+    """The least value of each objective that an end among these members has shown to be a minimum."""
+    aimed = np.isfinite(stopped.aim)
+    critical = (stopped.status == int(Status.CONVERGED)) | (stopped.status == int(Status.NOISY))
+    certain = critical & (stopped.purpose == int(Purpose.END)) & (aimed.sum(1) == 1) & ~stopped.held_back
+    return np.where(aimed, gauge.objectives(stopped), np.inf)[certain].min(0, initial=np.inf)
+
+
+def end_remarks(view: View, minima: Array, *, finished: bool) -> list[str]:
     """A sentence for each objective whose least value on the front is not known to be a minimum."""
-    members = front.members[front.feasible(front.members)]
-    if not (len(members) and front.waves):
-        return []
-    F, remarks = front.objectives(members), []
-    for j, row in enumerate(F.argmin(0)):
-        unconfirmed = F[row, j] < front.minima[j] - front.worthwhile * front.scales.now[j]
-        if unconfirmed and (np.abs(F[row]) > UNBOUNDED * front.scales.first).any():
+    gauge, remarks = view.gauge, []
+    F = gauge.objectives(view.archive)[view.settled if finished else view.front]
+    for j, row in enumerate(F.argmin(0) if len(F) else ()):
+        unconfirmed = F[row, j] < minima[j] - gauge.worthwhile * gauge.scales.now[j]
+        if unconfirmed and (np.abs(F[row]) > UNBOUNDED * gauge.scales.first).any():
             remarks.append(
                 f"F[{j}] seems unbounded, or without a least value: it still falls at {F[row, j]:.3g}."
             )
-        elif unconfirmed and front.finished:
+        elif unconfirmed and finished:
             remarks.append(f"The least F[{j}] was not reached, or could not be confirmed.")
     return remarks

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cache
 
 import numpy as np
 
@@ -12,38 +13,67 @@ from .._sqp.members import Iterates
 from .._sqp.settings import Settings
 from .._table import Array, empty_cells
 
-SLACK = 0.02  # in scales: how far beside its aim a member may stop, unless it fills a curve
 
+class Purpose(IntEnum):
+    """What a proposal is for. The first six launch a member."""
 
-class Role(IntEnum):
     SEED = 0  # to reach the front from where it stands
-    END = 1  # to find an end of the front
-    FILL = 2  # to fill a gap, from between its neighbours
-    EXTEND = 3  # to fill a gap, from the member at one side
+    RESTART = 1  # the same from a start behind the front, in the hope of a better front or another piece
+    END = 2  # to find an end of the front
+    FILL = 3  # to fill a gap of a curve, from between its neighbours
+    EXTEND = 4  # to fill a gap that holds a hole, from the point at one side
+    COVER = 5  # to fill an empty place of a surface
+    PREDICT = 6  # to put a point in a gap, without derivatives
+    RECALL = 7  # to evaluate a start whose values came with it
+    SURVEY = 8  # to move one variable at a time across its range
+    GLANCE = 9  # the same with few points
+    DRAW = 10  # to evaluate random starts
+    CALIBRATE = 11  # to measure the noise and the lengths
+    NONE = 12  # of a point that was met on the way
+
+
+def among(purposes: Array, *wanted: Purpose) -> Array:
+    """Marks the purposes that are among the wanted ones."""
+    return _marks(wanted)[purposes]
+
+
+@cache
+def _marks(wanted: tuple[Purpose, ...]) -> Array:
+    return np.array([purpose in wanted for purpose in Purpose])
+
+
+SEARCHES = Purpose.RESTART, Purpose.SURVEY, Purpose.GLANCE, Purpose.DRAW
+ON_CURVE = Purpose.FILL, Purpose.EXTEND
+GAP_FILLERS = *ON_CURVE, Purpose.COVER
+LAUNCHES = Purpose.SEED, Purpose.RESTART, Purpose.END, *GAP_FILLERS
 
 
 @dataclass
 class AimedMembers(Iterates):
-    role: Array
-    origin: Array  # (k, n_obj) the objectives at the start
+    purpose: Array
+    origin: Array  # (k, n_obj) the objectives at the start, or at the better point that it last moved to
+    width: Array  # of the stretch of the front that a gain of this member benefits
+    promise: Array  # the gain that its next step is expected to bring
 
     @classmethod
-    def towards(cls, points: Points, aim: Array, role: Role, settings: Settings) -> AimedMembers:
+    def towards(cls, points: Points, aim: Array, purpose: Array, settings: Settings) -> AimedMembers:
         """Seeds and ends are few, and all other members descend from them, so they are thorough."""
-        count, is_end = len(points), role is Role.END
+        count = len(points)
         return cls.at(
             points,
             aim=aim.copy(),
-            slack=np.full(count, 0 if is_end else SLACK, dtype=float),
+            slack=np.zeros(count),
             tilt=np.full(count, settings.tilt),
-            thorough=np.full(count, role in (Role.SEED, Role.END)),
-            is_end=is_end & (np.isfinite(aim).sum(1) == 1) & (aim.shape[1] > 1),
+            thorough=~among(purpose, *GAP_FILLERS),
+            is_end=(purpose == int(Purpose.END)) & (np.isfinite(aim).sum(1) == 1) & (aim.shape[1] > 1),
             held_back=np.zeros(count, dtype=bool),
             prices=np.zeros(points.values.shape),
             curvature=empty_cells(count),
             radius=np.full(count, settings.first_radius),
             least=np.full(count, np.inf),
             idle=np.zeros(count, dtype=int),
-            role=np.full(count, role, dtype=int),
+            purpose=purpose.copy(),
             origin=points.values[:, : aim.shape[1]].copy(),
+            width=np.ones(count),
+            promise=np.zeros(count),
         )

@@ -1,52 +1,102 @@
-"""Fitting scales, lengths and differences to the front, once it has been seen."""
+"""Fitting scales, lengths and differences to the front."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from .._model.calibration import choose_differences, measure_lengths, measure_noise
+from .._model.calibration import MEASURED, choose_differences, measure_lengths, measure_noise
+from .._model.model import Model
 from .._model.rounds import Task
-from .ends import find_ends
-from .members import Role
-from .selection import FAR, spread_out
-from .state import Front
+from .._table import Array
+from .launch import heirs
+from .members import AimedMembers, Purpose
+from .proposals import Proposals
+from .scales import Scales
+from .selection import FAR
+from .view import View
 
-MAX_CALIBRATIONS = 16  # room for every zoom, and as many true changes
-KEPT = 5  # members that go on under the new scales, beside the ends; the others become leads
 STALE_STEP = 100  # Jacobians from differences that far from the right step are measured again
+NOISE_PROBES = 10
+PROBES = 4  # for each variable's length, as a rule
 
 
-def rescale(front: Front) -> Task[bool]:
-    """Follow the front's range. After a large change, calibrate again and test the members anew."""
-    outliers = np.flatnonzero((front.scaled(front.leads) > FAR).any(1))
-    model, middle, far = front.model, front.middle().points, front.leads[outliers]
-    F, front.leads = front.objectives(front.members.points + far), front.leads.without(outliers)
-    if front.calibrations >= MAX_CALIBRATIONS:
-        return False
-    if not front.scales.flat.any() and front.scales.fitted(F, np.zeros(front.n_obj)).stale:
-        yield from measure_noise(model, middle, front.random())
-    front.scales = front.scales.fitted(F, model.scaling.noise[: front.n_obj])
-    if not front.scales.stale:
-        return False
+def prepare_derivatives(view: View, model: Model, random: Callable[[], np.random.Generator]) -> Task[None]:
+    """Measure the noise at the first member, and choose the sources of derivatives."""
+    scales, best = view.gauge.scales, view.members if len(view.members) else view.archive[view.middle]
+    yield from measure_noise(model, best.points[:1], random())
+    yield from model.choose_sources(best.points + view.archive.points, random())
+    prices = _prices(best.multipliers[0], scales)
+    if scales.calibrations:  # the front of an adopted run
+        yield from measure_lengths(model, view.archive.points[view.middle], scales.now, prices, random())
+    choose_differences(model, scales.now, prices, view.gauge.settings.tol)
 
-    front.scales, front.calibrations = (
-        replace(front.scales, calibrated=front.scales.now),
-        front.calibrations + 1,
-    )
+
+def rescaled(view: View) -> Scales:
+    """Scales that follow the front's range. They are due for a calibration at first, and after a leap."""
+    gauge = view.gauge
+    scales, noise = replace(gauge.scales, is_due=False), gauge.scaling.noise[: gauge.n_obj]
+    if _has_ends(view) and scales.calibrations < gauge.tuning.calibrations:
+        # The noise was measured elsewhere, so it counts only once it has shown an objective to be flat.
+        fitted = scales.fitted(_extent(view), noise if scales.flat.any() else np.zeros_like(noise))
+        if not fitted.stale:
+            return fitted
+        scales = replace(scales, is_due=True)
+    elif not scales.calibrations and view.has_gaps and len(view.settled):
+        scales = replace(scales, is_due=True)
+    return scales.following(gauge.objectives(view.archive)[view.front], noise) if len(view.front) else scales
+
+
+def propose_calibration(view: View) -> Iterator[Proposals]:
+    """After a large change of the range, the noise and the lengths must be measured again."""
+    gauge = view.gauge
+    if gauge.scales.is_due:
+        price = NOISE_PROBES + PROBES * (min(gauge.shape.n_var, MEASURED * view.jacobian_price))
+        gain = gauge.tuning.calibration_rate * price
+        yield view.proposals_at(Purpose.CALIBRATE, view.middle, gain=gain, price=price)
+
+
+def calibrate(
+    view: View, model: Model, random: Callable[[], np.random.Generator]
+) -> Task[tuple[Scales, bool]]:
+    """Fit the model's scaling at the front's middle. Returns the scales, and whether Jacobians hold."""
+    scales, middle, m = replace(view.gauge.scales, is_due=False), view.archive[view.middle], view.gauge.n_obj
     steps = model.scaling.step * model.scaling.lengths
-    yield from measure_lengths(model, middle, front.scales.now, front.prices(), front.random())
-    choose_differences(model, front.scales.now, front.prices(), front.tol)
-    old = front.members
-    if not model.is_exact and (steps > STALE_STEP * model.scaling.step * model.scaling.lengths).any() | (
-        "central" in model.source
-    ):
-        old.jacobian[:] = None
-    front.holes, front.end_starts, front.largest = front.holes[:0], front.end_starts[:0], 0
-    find_ends(front)
-    front.members, inner = front.members[front.members.moving], old.points[old.role != Role.END] + far
-    rows = spread_out(front.scaled(inner), KEPT)
-    front.launch(inner[rows], Role.SEED)
-    front.note(inner.without(rows))
-    return True
+    if not scales.flat.any():
+        yield from measure_noise(model, middle.points, random())
+    if _has_ends(view):
+        scales = scales.fitted(_extent(view), model.scaling.noise[:m])
+    if not scales.stale:
+        return scales, True
+    prices = _prices(middle.multipliers[0], scales)
+    yield from measure_lengths(model, middle.points, scales.now, prices, random())
+    choose_differences(model, scales.now, prices, view.gauge.settings.tol)
+    finer = (steps > STALE_STEP * model.scaling.step * model.scaling.lengths).any()
+    hold = model.is_exact or not (finer or "central" in model.source)
+    return replace(scales, calibrated=scales.now, calibrations=scales.calibrations + 1), hold
+
+
+def retried(view: View) -> AimedMembers:
+    """A member at each settled point but the ends, which are sought again anyway."""
+    rows = view.settled[view.archive.purpose[view.settled] != int(Purpose.END)]
+    new = heirs(view, view.proposals_at(Purpose.SEED, rows, gain=0, price=1), view.archive.points[rows])
+    new.thorough[:] = len(rows) < view.gauge.size / 4  # then most of the front will descend from them
+    return new
+
+
+def _prices(multipliers: Array, scales: Scales) -> Array:
+    """A point's multipliers of the constraints, for weights that sum to 1 in these scales."""
+    m = len(scales.now)
+    return np.nan_to_num(multipliers[m:] / (multipliers[:m] @ scales.now), posinf=0, neginf=0)
+
+
+def _has_ends(view: View) -> bool:
+    return bool(view.ledger.count(Purpose.END) and not view.is_moving(Purpose.END) and len(view.settled))
+
+
+def _extent(view: View) -> Array:
+    """The objectives that show the range: those of the settled points, and of candidates far beyond them."""
+    far = view.candidates[(view.F[view.candidates] > FAR).any(1)]
+    return view.gauge.objectives(view.archive)[np.concatenate([view.settled, far])]

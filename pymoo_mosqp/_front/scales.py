@@ -22,6 +22,8 @@ class Scales:
     calibrated: Array  # `now` at the last calibration
     zooms: Array
     flat: Array  # objectives that do not vary along the front
+    calibrations: int = 0
+    is_due: bool = False  # whether the front's range calls for another
 
     @classmethod
     def from_starts(cls, spread: Array, values: Array) -> Scales:
@@ -37,7 +39,9 @@ class Scales:
         )
 
     def apply(self, F: Array) -> Array:
-        return np.minimum(np.maximum((F - self.zero) / self.now, -1e100), 1e100)  # distances stay finite
+        scaled = np.subtract(F, self.zero, order="F")  # with few columns, far quicker than by rows
+        scaled /= self.now
+        return np.maximum(np.minimum(scaled, 1e100), -1e100)  # distances stay finite
 
     def undo(self, scaled: Array) -> Array:
         return self.zero + scaled * self.now
@@ -45,6 +49,17 @@ class Scales:
     @property
     def stale(self) -> bool:
         return bool((np.maximum(self.now / self.calibrated, self.calibrated / self.now) > STALE).any())
+
+    def following(self, F: Array, noise: Array) -> Scales:
+        """Scales for a front that is still on its way. A range that is too small to trust changes nothing.
+
+        Once calibrated, they only grow: the ends may not have been found again yet.
+        """
+        extent = np.ptp(F, axis=0)
+        resolved = extent > np.maximum(RESOLUTION * self.first, 10 * noise)
+        if self.calibrations:
+            resolved &= (extent > self.now) & ~self.flat
+        return replace(self, zero=F.min(0), now=np.where(resolved, extent, self.now))
 
     def fitted(self, F: Array, noise: Array) -> Scales:
         """Scales for the front F.

@@ -1,18 +1,22 @@
-"""Which points belong on the front. Objectives here are scaled."""
+"""Dominance, distances and even choices. Objectives here are scaled, and memory is linear in the points."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._run import nondominated
 from .._sqp.settings import Settings
-from .._table import Array
+from .._table import Array, batches
 
 TILT = Settings.tilt
 FAR = 1e3  # a point this far out shows that the scale is wrong, so the excess is not held against it
-TABLE_LIMIT = 1000  # points whose distances take 8 MB
-SAME = 1e-7  # points this close are one
+TABLE_FLOATS = 2**18  # distances that are held at once
+EXHAUSTIVE, NEIGHBOURS = 4_000_000, 32  # pairs that are all compared; and beyond that, points for each
+TREE_FROM = 5000  # rows
+TREE_DIMENSIONS = 5  # with more, a k-d tree is no faster than comparing all
+MONOTONE = 5e-3  # how far an objective may run backwards along a curve, in all
 
 
 def tilted(F: Array, tilt: float = TILT) -> Array:
@@ -21,11 +25,32 @@ def tilted(F: Array, tilt: float = TILT) -> Array:
 
 
 def efficient(F: Array, tilts: Array | float = TILT) -> Array:
-    """Marks the rows that nothing dominates, each under its own rho."""
-    own, kept = np.broadcast_to(tilts, len(F)), np.zeros(len(F), dtype=bool)
-    for tilt in np.unique(own):
-        kept |= nondominated(tilted(F, tilt)) & (own == tilt)
+    """Marks the rows that nothing dominates, each under its own rho. Of equal rows, the first counts."""
+    if isinstance(tilts, float):
+        return nondominated(tilted(F, tilts))
+    kept = np.zeros(len(F), dtype=bool)
+    for tilt in set(tilts.tolist()):
+        kept |= nondominated(tilted(F, tilt)) & (tilts == tilt)
     return kept
+
+
+def best_for(aims: Array, F: Array) -> tuple[Array, Array]:
+    """For each aim, the row of F with the least max_j (f_j - a_j), and that value; inf if F is empty.
+
+    Among very many points, only the aim's nearest ones are looked at.
+    """
+    if len(aims) * len(F) > EXHAUSTIVE and len(F) > NEIGHBOURS and F.shape[1] <= TREE_DIMENSIONS:
+        near = KDTree(F).query(np.clip(aims, F.min(0), F.max(0)), NEIGHBOURS)[1]
+        worst = np.maximum.reduce([F[near, j] - aims[:, j : j + 1] for j in range(F.shape[1])])
+        return near[np.arange(len(aims)), worst.argmin(1)], worst.min(1)
+    rows, least = np.zeros(len(aims), dtype=int), np.full(len(aims), np.inf)
+    for part in batches(len(aims), len(F), TABLE_FLOATS) if len(F) else ():
+        worst = F[:, 0] - aims[part, :1]
+        for j in range(1, F.shape[1]):
+            np.maximum(worst, F[:, j] - aims[part, j : j + 1], out=worst)
+        rows[part] = worst.argmin(1)
+        least[part] = worst[np.arange(len(worst)), rows[part]]
+    return rows, least
 
 
 def lead_over(A: Array, B: Array, tilt: float = TILT) -> Array:
@@ -33,50 +58,108 @@ def lead_over(A: Array, B: Array, tilt: float = TILT) -> Array:
 
     Negative where a row of B is better in every objective.
     """
-    worst = np.full((len(A), len(B)), -np.inf)
-    for a, b in zip(tilted(A, tilt).T, tilted(B, tilt).T):
-        np.maximum(worst, b - a[:, None], out=worst)
-    return worst.min(1, initial=np.inf)
+    return best_for(tilted(A, tilt), tilted(B, tilt))[1]
 
 
-def improves_on(A: Array, B: Array, gain: float) -> Array:
-    """Marks the rows of A that are no worse than some row of B, and better than it by `gain` in sum."""
-    beats = A.sum(1)[:, None] < B.sum(1) - gain
-    for a, b in zip(A.T, B.T):
-        beats &= a[:, None] <= b + SAME
-    return beats.any(1)
+def beaten(A: Array, B: Array, gain: float, tilt: float) -> Array:
+    """Marks the rows of A that a row of B dominates, and improves on by `gain` in sum."""
+    A, B = (np.column_stack([tilted(F, tilt), F.sum(1)]) for F in (A, B))
+    A[:, -1] -= gain
+    return best_for(A, B)[1] <= 0
 
 
 def distance_to(A: Array, B: Array) -> Array:
-    return cdist(A, B).min(1, initial=np.inf)
+    """From each row of A to the nearest row of B."""
+    if len(A) * len(B) <= TABLE_FLOATS:
+        return cdist(A, B).min(1, initial=np.inf)
+    if A.shape[1] <= TREE_DIMENSIONS and np.isfinite(A).all() and np.isfinite(B).all():
+        return KDTree(B).query(A)[0]
+    return np.concatenate([cdist(A[part], B).min(1) for part in batches(len(A), len(B), TABLE_FLOATS)])
+
+
+def distinct(F: Array, least: float) -> Array:
+    """Marks the rows that are farther than `least` from every marked row before them."""
+    kept = np.ones(len(F), dtype=bool)
+    along = np.sort(F[:, 0] - F[:, -1] if F.shape[1] > 1 else F[:, 0])
+    if not (along[1:] - along[:-1] <= 2 * least).any():  # mostly so, and far quicker than a tree
+        return kept
+    for first, second in sorted(KDTree(F).query_pairs(least)):
+        if kept[first]:
+            kept[second] = False
+    return kept
 
 
 def farthest_first(
     F: Array, count: int, distances: Array, least: float = 0.0, appeal: Array | float = 1.0
-) -> Array:
-    """Up to `count` rows, each the farthest from those before it, and none nearer than `least`.
+) -> tuple[Array, Array]:
+    """Up to `count` rows, each the farthest from those before it and farther than `least`, and how far.
 
-    `distances` are to the points that are there already.
+    `distances` are to the points that are there already. A row's distances count `appeal` times.
     """
     chosen: list[int] = []
-    distances = np.minimum(distances, 1e30)
-    table = cdist(F, F) if len(F) <= min(10 * count, TABLE_LIMIT) else None  # faster than row by row
-    while len(chosen) < min(count, len(F)):
-        scores = distances * appeal
-        if scores[row := int(scores.argmax())] <= least:
+    found: list[float] = []
+    appeals = np.broadcast_to(appeal, len(F))
+    scores, least_appeal = np.minimum(distances, 1e30) * appeals, appeals.min(initial=1)
+    table = cdist(F, F) * appeals if len(F) <= 10 * count and len(F) ** 2 <= TABLE_FLOATS else None
+    tree = KDTree(F) if len(F) > TREE_FROM and F.shape[1] <= TREE_DIMENSIONS and least_appeal else None
+    for _ in range(min(count, len(F))):
+        row = int(scores.argmax())
+        if scores[row] <= least:
             break
         chosen.append(row)
-        distances[row] = -np.inf
-        distances = np.minimum(distances, cdist(F[row : row + 1], F)[0] if table is None else table[row])
-    return np.array(chosen, dtype=int)
+        found.append(scores[row])
+        if table is not None:
+            np.minimum(scores, table[row], out=scores)
+        elif tree is None or len(chosen) < 100:
+            np.minimum(scores, cdist(F[row : row + 1], F)[0] * appeals, out=scores)
+        else:  # no score is above this one's, so the rows beyond its reach keep theirs
+            near = np.array(tree.query_ball_point(F[row], scores[row] / least_appeal))
+            scores[near] = np.minimum(scores[near], cdist(F[row : row + 1], F[near])[0] * appeals[near])
+    return np.array(chosen, dtype=int), np.array(found)
 
 
-def spread_out(F: Array, count: int, least: float = 0.0, tilt: float = TILT) -> Array:
-    """An even choice of rows that keeps each objective's best; for a count of 1, the best compromise."""
-    if len(F) <= count and not least:
+def axis_of(F: Array) -> Array | None:
+    """The signs that make F @ signs the position along the front, or None if it is no curve."""
+    if len(F) < 2:
+        return None
+    if F.shape[1] == 2:
+        return np.array([1.0, -1.0])
+    steps = np.diff(F[np.argsort(F[:, np.ptp(F, axis=0).argmax()])], axis=0)
+    signs = np.where(steps.sum(0) < 0, -1.0, 1.0)
+    return signs * signs[0] if (np.minimum(steps * signs, 0).sum(0) >= -MONOTONE).all() else None
+
+
+def middle_of(F: Array) -> int:
+    """The row that is the most even compromise."""
+    return int((F - F.min(0)).max(1).argmin())
+
+
+def spread_out(F: Array, count: int, tilt: float = TILT, appeal: Array | None = None) -> Array:
+    """An even choice of rows that keeps each objective's best; for a count of 1, the best compromise.
+
+    A row with more `appeal` is kept although it stands that many times closer to the others.
+    """
+    appeal = np.ones(len(F)) if appeal is None else appeal
+    if len(F) <= count:
         return np.arange(len(F))
     if count == 1:
-        return np.argsort((F - F.min(0)).max(1), kind="stable")[:1]
+        return np.array([middle_of(F)])
+    if (axis := axis_of(F)) is not None:
+        return _thinned(F @ axis, count, appeal)
     ends = np.unique(tilted(F, tilt).argmin(0))
-    ends = ends[farthest_first(F[ends], count, np.full(len(ends), np.inf), least)]
-    return np.sort(np.r_[ends, farthest_first(F, count - len(ends), distance_to(F, F[ends]), least)])
+    ends = ends[farthest_first(F[ends], count, np.full(len(ends), np.inf))[0]]
+    return np.sort(np.r_[ends, farthest_first(F, count - len(ends), distance_to(F, F[ends]), 0, appeal)[0]])
+
+
+def _thinned(positions: Array, count: int, appeal: Array) -> Array:
+    """The rows that remain on a curve, after those that leave the smallest gaps have gone one by one."""
+    rows = np.argsort(positions, kind="stable")
+    while (surplus := len(rows) - count) > 0:
+        s = positions[rows]
+        left = (s[2:] - s[:-2]) * appeal[rows[1:-1]]
+        # Rows that are not neighbours can go together.
+        padded = np.concatenate([[np.inf], left, [np.inf]])
+        going = np.flatnonzero((left < padded[:-2]) & (left <= padded[2:]))
+        going = going[np.argsort(left[going], kind="stable")[: min(surplus, 1 + len(going) // 2)]]
+        rows = np.delete(rows, going + 1)
+    return np.sort(rows)

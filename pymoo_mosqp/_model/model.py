@@ -68,10 +68,7 @@ class Model:
         answer = yield from ask_in_batches(self.shape, X, Kind.VALUES_WITH_GRADIENTS)
         if undecided and not self.own_keys and answer.points.finite.any():
             self.own_keys = answer.keys
-        points = answer.points.copy()
-        if answer.keys != self.shape.keys:
-            points.jacobian[:] = None
-        return points
+        return answer.whole(self.shape).copy()
 
     def begin(self, X: Array) -> Task[Points]:
         """Evaluate the starts."""

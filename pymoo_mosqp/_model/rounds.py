@@ -18,6 +18,7 @@ from .colouring import Colouring
 from .shape import Shape
 
 T = TypeVar("T")
+MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 
 
 @dataclass
@@ -31,6 +32,26 @@ class Points(Table):
     @property
     def finite(self) -> Array:
         return np.asarray(np.isfinite(self.values).all(1))
+
+    @property
+    def digests(self) -> Array:
+        return digests(self.X)
+
+    def rows_at(self, X: Array) -> Array:
+        """For each row of X, the last row that holds that point, or -1."""
+        index = {x.tobytes(): row for row, x in enumerate(self.X)}
+        return np.array([index.get(x.tobytes(), -1) for x in X], dtype=int)
+
+
+def digests(X: Array) -> Array:
+    """64 bits for each row, equal for equal rows and all but surely different for others."""
+    bits: Array = (
+        np.ascontiguousarray(X).view(np.uint64) + np.arange(1, X.shape[1] + 1, dtype=np.uint64) * MIXER
+    )
+    for _ in range(2):
+        bits ^= bits >> np.uint64(32)
+        bits *= MIXER
+    return (bits ^ bits >> np.uint64(32)).sum(1)
 
 
 def unevaluated(shape: Shape, X: Array) -> Points:
@@ -48,6 +69,12 @@ class Kind(Enum):
     FUNCTION = auto()  # the Jacobians of the user's `gradient=` function; the values are NaN
     TRACE = auto()
     TRIAL_TRACE = auto()  # any exception only shows that the model cannot be traced
+    PAUSE = auto()  # no points: a chance to stop for the time limit between two long computations
+
+    @property
+    def has_offspring(self) -> bool:
+        """Whether its points are candidates for the front, which pymoo's `off` shows."""
+        return self in (Kind.VALUES, Kind.VALUES_WITH_GRADIENTS)
 
     @property
     def is_trace(self) -> bool:
@@ -76,8 +103,19 @@ class Answer:
     keys: tuple[str, ...] = ()
     refusal: str = ""  # why a trace cannot be had; then there are no points
 
+    def whole(self, shape: Shape) -> Points:
+        """The points, with their Jacobians only if those hold all outputs."""
+        points = self.points
+        return (
+            points if self.keys == shape.keys else Points(points.X, points.values, empty_cells(len(points)))
+        )
+
 
 Task = Generator[Request, Answer, T]
+
+
+def pause(shape: Shape) -> Request:
+    return Request(np.empty((0, shape.n_var)), Kind.PAUSE)
 
 
 def values_at(X: Array, kind: Kind = Kind.PROBES) -> Task[Array]:

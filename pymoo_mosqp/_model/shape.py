@@ -90,7 +90,10 @@ class Shape:
 
     def violation(self, values: Array, tolerance: Array | float = EQUALITY_TOLERANCE) -> Array:
         """pymoo's CV, and infinite where the model failed."""
-        return np.where(np.isfinite(values).all(1), self.violations(values, tolerance).sum(1), np.inf)
+        total = (
+            self.violations(values, tolerance).sum(1) if self.n_rows > self.n_obj else np.zeros(len(values))
+        )
+        return total if np.isfinite(values).all() else np.where(np.isfinite(values).all(1), total, np.inf)
 
 
 def bounds(problem: Any) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from pymoo.core.population import Population
 from pymoo.core.result import Result
 from pymoo.core.termination import NoTermination
 
+from .._budget import Budget
 from .._checkpoint import FORMAT, facts, resume, upgraded
 from .._model.rounds import Answer, Kind, Request
 from .._model.shape import Shape
@@ -24,7 +25,7 @@ from .._table import Array
 from . import report
 from .evaluation import STANDARD_KEYS, outputs_of, run_function, run_problem, to_answer
 from .journal import Journal
-from .limits import limit
+from .limits import fired_by_tolerance, limit
 from .tracing import refusal, trace
 from .watching import has_runner
 
@@ -67,7 +68,7 @@ class Driver(Algorithm):
     def _setup(self, problem: Any, **kwargs: Any) -> None:
         self._journal, self._asked, self._extras = Journal(self._new_run(problem)), None, {}
         self._forget_views()
-        if self._budget() < 1:
+        if self._evaluations_left() < 1:
             raise ValueError("The termination allows no evaluation; n_eval must be at least 1.")
 
     @property
@@ -96,10 +97,13 @@ class Driver(Algorithm):
     # The life cycle
 
     def has_next(self) -> bool:
-        return not self._ended() and self._budget() >= 1
+        return not self._ended() and self._evaluations_left() >= 1
 
     def _ended(self) -> bool:
-        return bool(self._book.run.finished or self.termination.has_terminated())
+        run = self._book.run
+        if run.finished or not self.termination.has_terminated():
+            return run.finished
+        return run.is_built or not fired_by_tolerance(self.termination)
 
     def next(self) -> None:
         """Run one generation."""
@@ -108,10 +112,11 @@ class Driver(Algorithm):
         self._asked = None
         with self._closing_progress():
             while isinstance(wanted := self._pending(), Request):
-                answer = self._answer(wanted) if self._allows(wanted) else None
+                answered = 0 if self._book.partial is None else len(self._book.partial.points)
+                answer = self._answer(wanted) if self._allows(len(wanted.X) - answered) else None
                 if answer is None:
                     return self._close(None)
-                self._book.record(wanted, answer)
+                self._record(wanted, answer)
             self._close(wanted)
 
     def infill(self) -> Population:
@@ -145,13 +150,10 @@ class Driver(Algorithm):
         # They were counted already if our own evaluator ran them.
         self.evaluator.n_eval = max(self.evaluator.n_eval, counted + len(X))
         if inherited:  # they are paid for, whether or not this release wants them
-            if answer.keys != shape.keys:
-                answer.points.jacobian[:] = None
-            self._journal = replace(
-                self._book, paid=self._book.evaluated() + answer.points, inherits_ask=False
-            )
+            paid = self._book.evaluated() + answer.whole(shape)
+            self._journal = replace(self._book, paid=paid, inherits_ask=False)
         elif isinstance(wanted, Request) and np.array_equal(wanted.X, X):
-            self._book.record(wanted, answer)
+            self._record(wanted, answer)
         self._asked = None
         return self.result() if self._await_points() is None else self.opt
 
@@ -165,13 +167,17 @@ class Driver(Algorithm):
                 self._book.record(
                     wanted, refusal(self._book.run.model.shape, "ask and tell cannot carry a trace")
                 )
-            elif not self._allows(wanted):
+            elif not self._allows(len(wanted.X)):
                 self._close(None)
-            elif wanted.kind is not Kind.FUNCTION:
+            elif wanted.kind not in (Kind.FUNCTION, Kind.PAUSE):
                 return wanted
             elif (answer := self._answer(wanted)) is not None:
-                self._book.record(wanted, answer)
+                self._record(wanted, answer)
         return None
+
+    def _record(self, wanted: Request, answer: Answer) -> None:
+        self._views = {}
+        self._book.record(wanted, answer)
 
     def _pending(self) -> Request | Run:
         if self.start_time is None:
@@ -182,52 +188,66 @@ class Driver(Algorithm):
 
     def _close(self, run: Run | None) -> None:
         """End the generation with a new state, or without one if a limit cut it short."""
-        if run is not None:
-            self._journal, self._views = Journal(run, paid=self._book.paid), {}
-            if self._extras:
-                kept = (x.tobytes() for x in self._book.evaluated().X)
-                self._extras = {key: self._extras[key] for key in kept if key in self._extras}
+        self._journal, self._views = self._book.closed(run), {}
+        self._individuals.age()
+        if self._extras:
+            kept = (x.tobytes() for points in self._book.shown_points() for x in points.X)
+            self._extras = {key: self._extras[key] for key in kept if key in self._extras}
         if run is None or run.finished:
             self.termination.terminate()
         self.is_initialized = True
-        if self.archive is not None and len(self.opt):
-            self.archive: Any = self.archive.add(self.opt)
+        if self.archive is not None and len(finite := self.off[self.off.get("status") != "failed"]):
+            self.archive: Any = self.archive.add(finite)
         if self.display.verbose and hasattr(self.output, "filled_by_algorithm"):
             report.fill_output(self.output, self._snapshot())
         self._post_advance()
-        if self.termination.has_terminated():
+        if self._ended():
             self.finalize()
         elif self.display.progress:
             self.display.progress.set(min(0.99, self._book.run.progress()))
 
     # Evaluations
 
-    def _budget(self) -> float:
+    def _budget(self) -> Budget:
+        done, seconds = self._book.run.generations, limit(self.termination, "max_time") - self._elapsed()
+        pace = self.evaluator.n_eval / max(self._elapsed(), 1e-9) if done else np.inf
+        return Budget.of(
+            self._evaluations_left(), limit(self.termination, "n_max_gen") - done, seconds, pace or np.inf
+        )
+
+    def _evaluations_left(self) -> float:
         return limit(self.termination, "n_max_evals") - self.evaluator.n_eval
 
     def _elapsed(self) -> float:
         return time.time() - (self.start_time or 0)
 
     def _time_left(self) -> float:
-        """The starts are always evaluated, so that there is a result."""
-        return limit(self.termination, "max_time") - self._elapsed() if self._book.run.generations else np.inf
+        """A first batch is always evaluated, so that there is a result."""
+        left = limit(self.termination, "max_time") - self._elapsed()
+        return left if self.evaluator.n_eval else max(left, 1e-9)
 
-    def _allows(self, wanted: Request) -> bool:
-        return len(wanted.X) <= self._budget() and self._time_left() > 0
+    def _allows(self, count: int) -> bool:
+        return count <= self._evaluations_left() and self._time_left() > 0
 
     def _answer(self, wanted: Request) -> Answer | None:
         """The problem's answer, or None if the time ran out first."""
         if wanted.kind.is_trace:
             return trace(self, self._book.run.model.shape, wanted)
         serial = wanted.kind is Kind.FUNCTION or (self.problem.elementwise and not has_runner(self.problem))
-        answer, X = None, wanted.X
-        while len(X):
+        book = self._book
+        if wanted.kind is Kind.PAUSE:
+            return Answer(book.run.no_points())
+        answer = book.partial
+        while len(X := wanted.X[0 if answer is None else len(answer.points) :]):
+            if answer is not None:
+                book.partial, book.partial_kind = answer, wanted.kind
             if (left := self._time_left()) <= 0:
                 return None
-            fits = left * max(1, self.evaluator.n_eval) / max(self._elapsed(), 1e-9)
+            # Half of what the time seems to allow, as some points take longer than others.
+            fits = left if np.isinf(left) else left * self.evaluator.n_eval / max(self._elapsed(), 1e-9) / 2
             count = int(min(len(X), max(1 if serial else LEAST_SLICE, fits)))
             new = self._evaluate(X[:count], wanted.kind)
-            answer, X = new if answer is None else joined(answer, new), X[count:]
+            answer = new if answer is None else joined(answer, new)
         return answer
 
     def _evaluate(self, X: Array, kind: Kind) -> Answer:
@@ -256,9 +276,11 @@ class Driver(Algorithm):
     def _view(self, name: str) -> Population | None:
         if self._journal is None:
             return None
-        if name not in self._views and (run := self._snapshot()).generations:
-            population = self._individuals.of(run.shape, run.members, self._extras)
-            self._views.update({"pop": population, "opt": population[run.best], **self._views})
+        if name not in self._views and len((run := self._snapshot()).members):
+            members = run.members[run.best] if name == "opt" else run.members
+            if name == "off" and self._book.offspring is not None:
+                members = report.as_offspring(self._book.offspring.new(), members)
+            self._views[name] = self._individuals.of(run.shape, members, self._extras)
         return self._views.get(name)
 
     def _replace_view(self, name: str, value: Population | None) -> None:
@@ -267,7 +289,7 @@ class Driver(Algorithm):
 
     pop = property(lambda self: self._view("pop"), lambda self, value: self._replace_view("pop", value))
     opt = property(lambda self: self._view("opt"), lambda self, value: self._replace_view("opt", value))
-    off = property(lambda self: self._view("pop"), lambda self, value: None)
+    off = property(lambda self: self._view("off"), lambda self, value: None)
 
     def _set_optimum(self) -> None:
         """`opt` follows the run by itself."""

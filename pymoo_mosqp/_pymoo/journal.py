@@ -7,9 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._budget import Budget
 from .._model.rounds import Answer, Kind, Points, Request, Task
+from .._model.shape import Shape
 from .._run import Run, Snapshot
-from .._table import Array, empty_cells
+from .._table import Array, empty_cells, joined
 
 PACKED_FROM = 2**16  # floats; smaller rounds are not worth the time
 
@@ -35,6 +37,22 @@ class PackedProbes:
         return Answer(Points(X, values, empty_cells(len(X))))
 
 
+@dataclass(frozen=True)
+class Offspring:
+    """The points that one generation evaluated. Of earlier ones, eight bytes each remain."""
+
+    points: Points
+    earlier: tuple[Array, ...]  # digests, by generation, so that the entries of a history share them
+
+    def so_far(self) -> tuple[Array, ...]:
+        return (*self.earlier, self.points.digests) if len(self.points) else self.earlier
+
+    def new(self) -> Points:
+        """Those that had not been evaluated before, each once."""
+        digests, rows = np.unique(self.points.digests, return_index=True)
+        return self.points[np.sort(rows[~np.isin(digests, np.concatenate([digests[:0], *self.earlier]))])]
+
+
 @dataclass
 class Journal:
     """The last complete state, and the answers given since.
@@ -44,8 +62,11 @@ class Journal:
     """
 
     run: Run
-    budget: float = np.inf  # as it stood before the first answer
-    answers: list[Answer | PackedProbes] = field(default_factory=list)
+    budget: Budget = field(default_factory=Budget)  # as it stood before the first answer
+    answers: list[tuple[Kind, Answer | PackedProbes]] = field(default_factory=list)
+    partial: Answer | None = None  # to the pending request, as far as the time allowed
+    partial_kind: Kind = Kind.VALUES
+    offspring: Offspring | None = None  # of the last generation
     paid: Points | None = None  # by the release that began the run; they are not asked for again
     inherited: Snapshot | None = None  # what that release showed, until a generation of ours has ended
     inherits_ask: bool = False  # whether points that it asked for await their tell
@@ -57,28 +78,55 @@ class Journal:
         return replace(self, answers=list(self.answers))
 
     def snapshot(self) -> Snapshot:
-        return self.inherited or self.run.snapshot()
+        """The last complete state, with the points that have been evaluated since."""
+        if self.inherited is not None:
+            return self.inherited
+        points = self.fresh()
+        with np.errstate(all="ignore"):
+            return (self.run.with_points(points) if len(points) else self.run).snapshot()
+
+    def fresh(self) -> Points:
+        """The points that have been evaluated since the last complete state, probes aside."""
+        answers = [answer for kind, answer in self.answers if kind.has_offspring]
+        if self.partial is not None and self.partial_kind.has_offspring:
+            answers.append(self.partial)
+        points = joined(
+            [self.run.no_points(), *(answer.points for answer in answers if isinstance(answer, Answer))]
+        )
+        return Points(points.X, points.values, empty_cells(len(points)))
+
+    def shown_points(self) -> list[Points]:
+        """Those that may yet appear in `pop`, `opt` or `off`."""
+        others = self.paid, None if self.offspring is None else self.offspring.points
+        return [self.run.held_points(), self.fresh(), *(points for points in others if points is not None)]
+
+    def closed(self, run: Run | None) -> Journal:
+        """The journal after a generation, which has ended with a new state or was cut short by a limit."""
+        offspring = Offspring(self.fresh(), () if self.offspring is None else self.offspring.so_far())
+        if run is None:
+            return replace(self, offspring=offspring)
+        return Journal(run, paid=self.paid, offspring=offspring)
 
     def evaluated(self) -> Points:
         """The distinct points of `paid`, of the answers that hold values, and of the last state."""
         parts = [] if self.paid is None else [self.paid]
-        for answer in self.answers:
+        for _, answer in self.answers:
             if isinstance(answer, Answer):
                 points = answer.points[~np.isnan(answer.points.values).all(1)]
                 parts.append(Points(points.X, points.values, empty_cells(len(points))))
-        points = sum([*parts, self.run.held_points()], self.run.no_points())
-        return points[np.array(list(_index(points).values()), dtype=int)]
+        points = joined([*parts, self.fresh(), self.run.held_points()])
+        return points[np.unique(points.rows_at(points.X))]
 
-    def pending(self, budget: float) -> Request | Run:
+    def pending(self, budget: Budget) -> Request | Run:
         """The points that are needed next, or the new state once the generation is complete."""
-        if not self.answers and budget != self.budget:
+        if not self.answers and self.partial is None and budget != self.budget:
             self._live, self.budget = None, budget
         if self._live is None:
             task = self.run.generation(self.budget)
             if self.paid is not None:
-                task = _without_repeats(task, self.paid, self.run.model.shape.keys)
+                task = _without_repeats(task, self.paid, self.run.model.shape)
             wanted = _resume(task, None)
-            for used, entry in enumerate(self.answers):
+            for used, (_, entry) in enumerate(self.answers):
                 if (answer := _recalled(entry, wanted)) is None:  # another machine rounds differently
                     del self.answers[used:]
                     break
@@ -89,9 +137,9 @@ class Journal:
     def record(self, wanted: Request, answer: Answer) -> None:
         live, self._live = self._live, None
         is_large = answer.points.X.size + answer.points.values.size >= PACKED_FROM
-        self.answers.append(
-            PackedProbes.of(answer.points) if wanted.kind is Kind.PROBES and is_large else answer
-        )
+        entry = PackedProbes.of(answer.points) if wanted.kind is Kind.PROBES and is_large else answer
+        self.partial = None
+        self.answers.append((wanted.kind, entry))
         try:
             if live is not None:
                 self._live = live[0], _resume(live[0], answer)
@@ -114,27 +162,20 @@ def _recalled(entry: Answer | PackedProbes, wanted: Request | Run) -> Answer | N
     return entry if matches else None
 
 
-def _index(points: Points) -> dict[bytes, int]:
-    return {x.tobytes(): row for row, x in enumerate(points.X)}
-
-
-def _without_repeats(task: Task[Run], paid: Points, keys: tuple[str, ...]) -> Task[Run]:
+def _without_repeats(task: Task[Run], paid: Points, shape: Shape) -> Task[Run]:
     """The task, asking only for those values that are not among the paid ones."""
-    index, answer = _index(paid), None
+    answer = None
     while isinstance(wanted := _resume(task, answer), Request):
-        rows = np.array([index.get(x.tobytes(), -1) for x in wanted.X], dtype=int)
+        rows = paid.rows_at(wanted.X)
         new = rows < 0
         if new.all() or wanted.kind not in (Kind.VALUES, Kind.PROBES, Kind.VALUES_WITH_GRADIENTS):
             answer = yield wanted
             continue
         points = paid[rows]
         if new.any():
-            fresh = yield replace(wanted, X=wanted.X[new])
-            points[new] = fresh.points
-            if fresh.keys != keys:
-                points.jacobian[new] = None
+            points[new] = (yield replace(wanted, X=wanted.X[new])).whole(shape)
         # This names all outputs even if no Jacobian is here, and so the problem is asked which it has.
-        answer = Answer(points, keys if wanted.kind.has_own_gradients else ())
+        answer = Answer(points, shape.keys if wanted.kind.has_own_gradients else ())
     return wanted
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from pymoo.core.termination import TerminateIfAll
+from pymoo.termination.delta import DeltaToleranceTermination
+from pymoo.termination.robust import RobustTermination
 
 from .._model.size import MAX_ENTRIES
 
@@ -16,13 +18,31 @@ MAX_CONSTRAINTS = 100_000
 
 
 def limit(termination: Any, name: str) -> float:
-    """The "n_max_evals" or "max_time" at which the termination is sure to fire."""
-    parts = [*getattr(termination, "criteria", ()), *getattr(termination, "terminations", ())]
-    if parts:
+    """The "n_max_evals", "n_max_gen" or "max_time" at which the termination is sure to fire."""
+    if parts := _parts(termination):
         combine = max if isinstance(termination, TerminateIfAll) else min
         return combine(limit(part, name) for part in parts)
     value = getattr(termination, name, None)
     return np.inf if value is None else value
+
+
+def fired_by_tolerance(termination: Any) -> bool:
+    """Whether it has fired only because the front stood still, as it may while members are on their way."""
+    return termination.has_terminated() and not _has_fired_otherwise(termination)
+
+
+def _has_fired_otherwise(termination: Any) -> bool:
+    if termination.force_termination:
+        return True
+    if isinstance(termination, RobustTermination):
+        return termination.has_terminated() and _has_fired_otherwise(termination.termination)
+    if parts := _parts(termination):
+        return (all if isinstance(termination, TerminateIfAll) else any)(map(_has_fired_otherwise, parts))
+    return termination.has_terminated() and not isinstance(termination, DeltaToleranceTermination)
+
+
+def _parts(termination: Any) -> list[Any]:
+    return [*getattr(termination, "criteria", ()), *getattr(termination, "terminations", ())]
 
 
 def check_size(problem: Any, members: int, max_variables: int, *, sparse: bool, function: bool) -> None:

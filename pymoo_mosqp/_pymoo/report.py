@@ -10,10 +10,11 @@ from pymoo.core.population import Population
 from pymoo.util.display.column import Column
 from pymoo.util.display.output import Output
 
+from .._model.rounds import Points
 from .._model.shape import Shape
 from .._run import Snapshot
 from .._sqp.members import Members, Status
-from .._table import Array
+from .._table import Array, cells
 
 STATUS_NAMES = [status.name.lower() for status in Status]
 
@@ -23,17 +24,23 @@ class Individuals:
 
     def __init__(self) -> None:
         self._known: dict[bytes, Individual] = {}
+        self._earlier: dict[bytes, Individual] = {}
+
+    def age(self) -> None:
+        """Forget those that have not been asked for since the last call."""
+        if self._known:
+            self._earlier, self._known = self._known, {}
 
     def of(self, shape: Shape, members: Members, extras: dict[bytes, dict[str, Any]]) -> Population:
         rows = np.column_stack(
             [members.X, members.values, members.status, members.criticality, members.multipliers]
         )
         keys = [row.tobytes() for row in rows]
-        population = np.fromiter(map(self._known.get, keys), dtype=object, count=len(keys))
+        population = cells(self._known.get(key) or self._earlier.get(key) for key in keys)
         new = np.flatnonzero([individual is None for individual in population])
         if len(new):
-            population[new] = np.fromiter(_build(shape, members[new], extras), dtype=object)
-        self._known = dict(zip(keys, population))
+            population[new] = cells(_build(shape, members[new], extras))
+        self._known.update(zip(keys, population))
         return population.view(Population)
 
 
@@ -58,6 +65,14 @@ def _build(shape: Shape, members: Members, extras: dict[bytes, dict[str, Any]]) 
     return individuals
 
 
+def as_offspring(points: Points, population: Members) -> Members:
+    """Newly evaluated points: as they stand in the population, or else unrefined."""
+    offspring, rows = Members.at(points), population.rows_at(points.X)
+    offspring.status[offspring.moving] = Status.UNREFINED
+    offspring[rows >= 0] = population[rows[rows >= 0]]
+    return offspring
+
+
 def verdict(run: Snapshot, ending: str) -> tuple[bool, str]:
     """res.success and res.message."""
     shape, best = run.shape, run.members[run.best]
@@ -68,7 +83,7 @@ def verdict(run: Snapshot, ending: str) -> tuple[bool, str]:
         found = f"Found {len(best)} feasible, non-dominated point{'s' * (len(best) > 1)}: {statuses}."
     elif len(best):
         found = f"Found no feasible point. {_least_violation(shape, best.values[:1])}"
-    elif run.generations:
+    elif len(run.members):
         found = "Found no feasible point: the model returned NaN or inf at every start."
     else:
         found = "Found no feasible point, as nothing has been evaluated."
@@ -101,7 +116,7 @@ def fill_output(output: Output, run: Snapshot) -> None:
     measured = best.criticality[np.isfinite(best.criticality)]
     values = {
         "n_nds": len(best) if violation == 0 else 0,
-        "moving": int(run.members.moving.sum()),
+        "moving": run.moving,
         "cv_min": violation,
         "criticality": float(measured.max()) if len(measured) else None,
     }

@@ -64,3 +64,15 @@ def draw_starts(sampling: Any, problem: Any, shape: Shape, count: int, rng: np.r
             "sampling holds NaN or inf. With infinite bounds, give finite starts or sampling=None."
         )
     return shape.clip(X[:, shape.free])
+
+
+def told_values(sampling: Any, shape: Shape, starts: Array) -> Array | None:
+    """The values that a Population's members hold, with NaN where they lack some or the start was moved."""
+    if not isinstance(sampling, Population):
+        return None
+    values = np.full((len(starts), shape.n_rows), np.nan)
+    for i, (individual, x) in enumerate(zip(sampling, shape.expand(starts))):
+        for key, where in shape.outputs.items() if np.array_equal(individual.X, x) else ():
+            if (held := individual.get(key)) is not None and np.size(held) == where.stop - where.start:
+                values[i, where] = np.ravel(held)
+    return values

@@ -27,6 +27,12 @@ class DenseCurvature:
     jacobian: Array
     singular: Array
 
+    def jacobian_at(self, x: Array) -> Array:
+        """The models' estimate. Outputs without a matrix of their own count as linear."""
+        jacobian, s = self.jacobian.copy(), x - self.x
+        jacobian[: len(self.hessians) - 2] += self.hessians[:-2] @ s
+        return jacobian
+
 
 def kept_rows(shape: Shape) -> int:
     """How many of the first outputs have a matrix of their own."""

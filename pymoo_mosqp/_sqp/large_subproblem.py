@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from .._matrices import DenseStack, dense, entries
 from .._model.shape import Shape
-from .._table import Array
+from .._table import Array, joined
 from .large_curvature import Hessian
 from .linearisation import Linearisation
 from .sparse_subproblem import SparseSubproblem
@@ -25,17 +27,16 @@ ONLY = np.zeros(1, dtype=int)
 
 @dataclass(frozen=True)
 class LargeSubproblems:
-    """Each member's own, solved in turn."""
+    """Each member's own, set up when it is first needed, and solved in turn."""
 
-    each: list[Subproblems]
+    each: Callable[[int], Subproblems]
 
     @classmethod
     def of(cls, shape: Shape, local: Linearisation, hessians: list[Hessian], solver: str) -> LargeSubproblems:
-        return cls([_suitable(shape, local[i : i + 1], B, solver) for i, B in enumerate(hessians)])
+        return cls(cache(lambda i: _suitable(shape, local[i : i + 1], hessians[i], solver)))
 
     def solve(self, members: Array, levels: Array) -> Direction:
-        found = [self.each[i].solve(ONLY, own[None]) for i, own in zip(members, levels)]
-        return sum(found[1:], found[0])
+        return joined([self.each(i).solve(ONLY, own[None]) for i, own in zip(members.tolist(), levels)])
 
 
 def _suitable(shape: Shape, local: Linearisation, B: Hessian, solver: str) -> Subproblems:

@@ -14,7 +14,7 @@ from .members import Iterates
 from .settings import Frame
 
 DEPENDENT = 1e-6  # an equality whose gradient is this close to the span of the others repeats them
-BARRIER = 1e-100  # the unit of a constraint that is 0 and has no slope, such as a flag: never cross it
+BARRIER = 1e-100  # the unit of a constraint that holds and has no slope, such as a flag: never cross it
 
 
 @dataclass
@@ -72,13 +72,15 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     norms[blank] = 0
 
     units = np.maximum(np.maximum(norms, np.abs(values)), BARRIER)
+    inequalities = shape.columns["G"]
+    units[:, inequalities][((norms == 0) & (values < 0))[:, inequalities]] = BARRIER
     units[:, :m] = frame.scale
     if shape.n_eq:
         equalities = shape.columns["H"]
         units[:, equalities][~_independent(rows, norms, equalities, scaling.step)] = np.inf
     rows = rows.scaled_rows(np.where(blank, 0, 1 / units))
 
-    zero, inequalities = np.zeros_like(units), shape.columns["G"]
+    zero = np.zeros_like(units)
     zero[:, :m] = _aims(frame, members)
     margins = (settings.margin * norms + 3 * scaling.noise * (norms > 0))[:, inequalities]
     # A point within the margin need not move further in, so that d = 0 stays feasible.

@@ -9,8 +9,8 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from .._matrices import SMALL
-from .._model.rounds import Points, Task
-from .._table import Array, is_empty
+from .._model.rounds import Points, Task, pause
+from .._table import Array, is_empty, joined
 from . import curvature, large_curvature
 from .feasibility import land, relaxed
 from .large_subproblem import LargeSubproblems
@@ -63,17 +63,22 @@ class Stepper:
         """New members brought to their aims and constraints with borrowed Jacobians, and which ones moved."""
         frame, members = self.frame, members.copy()
         local = linearise(frame, members, jacobians)
-        direction = self._subproblems(members, local).solve(np.arange(len(members)), local.levels)
-        gap = kkt_errors(local, direction.multipliers, frame.shape.n_obj)[1]
+        gap = kkt_errors(local, local.multipliers, frame.shape.n_obj)[1]
         off = (frame.settings.gap_weight * gap > frame.settings.tol) | ~frame.feasible(members.values)
         moved = np.zeros(len(members), dtype=bool)
-        if (rows := np.flatnonzero(off & direction.solved)).size:
-            local, direction = local.view(rows), direction.view(rows)
+        if not (rows := np.flatnonzero(off)).size:
+            return members, moved
+        local = local.view(rows)
+        subproblems = self._subproblems(members.view(rows), local)
+        direction = yield from self._solved(subproblems, np.arange(len(rows)), local.levels)
+        if (kept := np.flatnonzero(direction.solved & direction.step.any(1))).size:
+            rows, local, direction = rows[kept], local.view(kept), direction.view(kept)
             penalties = self._penalties(members.view(rows), local, direction)
             trial = yield from self.oracle.evaluate(frame.scaling.moved(members.X[rows], direction.step))
             before = merit_at(frame.shape, local, local.values, penalties)
             moved[rows] = merit_at(frame.shape, local, trial.values, penalties) < before
             members[moved] = trial[moved[rows]]
+            members.multipliers[rows] = direction.multipliers / local.units
         return members, moved
 
     def _moved_if_need_be(
@@ -97,7 +102,7 @@ class Stepper:
         """The members after their subproblems and line searches, their verdicts, and a mask of who stops."""
         frame, settings, members = self.frame, self.frame.settings, members.copy()
         subproblems = self._subproblems(members, local)
-        direction, local, levels = self._direction(subproblems, local)
+        direction, local, levels = yield from self._direction(subproblems, local)
         penalties = self._penalties(members, local, direction)
         verdict = judge(frame, members, local, direction.multipliers)
         # A member that creeps towards the feasible set is as hopeless as one that creeps towards the front.
@@ -142,23 +147,34 @@ class Stepper:
 
     def _direction(
         self, subproblems: Subproblems, local: Linearisation
-    ) -> tuple[Direction, Linearisation, Array]:
+    ) -> Task[tuple[Direction, Linearisation, Array]]:
         """The directions, and the models and levels that they meet. `solved` is False for relaxed ones.
 
         The margins give way first, as inequalities without an interior have no room for them.
         """
-        direction = subproblems.solve(np.arange(len(local)), local.levels)
-        if self.frame.shape.n_ieq and (rows := np.flatnonzero(~direction.solved)).size:
-            local = local.without_margins(rows, self.frame.shape.columns["G"])
-            direction[rows] = subproblems.solve(rows, local.levels[rows])
+        shape = self.frame.shape
+        direction = yield from self._solved(subproblems, np.arange(len(local)), local.levels)
+        if shape.n_ieq and (rows := np.flatnonzero(~direction.solved)).size:
+            local = local.without_margins(rows, shape.columns["G"])
+            direction[rows] = yield from self._solved(subproblems, rows, local.levels[rows])
         levels = local.levels
         if (rows := np.flatnonzero(~direction.solved)).size:
-            towards, levels[rows] = relaxed(self.frame.shape, local[rows])
-            second = subproblems.solve(rows, levels[rows])
+            towards, levels[rows] = relaxed(shape, local[rows])
+            second = yield from self._solved(subproblems, rows, levels[rows])
             direction.step[rows] = np.where(second.solved[:, None], second.step, towards)
             # A relaxed subproblem has hardly any room, so its multipliers are huge and mean nothing.
             direction.multipliers[rows] = local.multipliers[rows]
         return direction, local, levels
+
+    def _solved(self, subproblems: Subproblems, rows: Array, levels: Array) -> Task[Direction]:
+        """Large subproblems take long, so a time limit may end the generation before each one."""
+        if self.frame.shape.n_var <= SMALL:
+            return subproblems.solve(rows, levels)
+        directions = []
+        for i in range(len(rows)):
+            yield pause(self.frame.shape)
+            directions.append(subproblems.solve(rows[i : i + 1], levels[i : i + 1]))
+        return joined(directions)
 
     def _penalties(self, members: Iterates, local: Linearisation, direction: Direction) -> Penalties:
         last = Penalties(np.where(np.isfinite(local.units), members.prices * local.units, 0), members.penalty)

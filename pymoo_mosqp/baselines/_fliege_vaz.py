@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._budget import Budget
 from .._model.rounds import Task
 from .._model.shape import Shape, finite_box
 from .._run import Run
@@ -61,14 +62,14 @@ class FliegeVazRun(Run):
     hessian: str = "differences"
     max_steps: int = 500
 
-    def _begin(self, budget: float) -> Task[None]:
-        starts = yield from self.model.begin(self.starts[: int(min(budget, len(self.starts)))])
+    def _begin(self, budget: Budget) -> Task[None]:
+        starts = yield from self.model.begin(self.starts[: max(1, budget.pays_for(len(self.starts)))])
         self.members = Members.at(starts, penalty=1.0)
 
-    def _advance(self, budget: float) -> Task[None]:
+    def _advance(self, budget: Budget) -> Task[None]:
         members, shape = self.members, self.model.shape
         yield from self.model.choose_sources(members.points, self.random())
-        rows = self.affordable(budget)
+        rows = self.affordable(budget.evaluations)
         for part in batches(len(rows), shape.n_rows * shape.n_var**2):
             group = members[rows[part]]
             jacobians, B = yield from self._derivatives(group)
@@ -81,9 +82,9 @@ class FliegeVazRun(Run):
         members.status[stopped & (shape.violation(members.values) > 0)] = Status.INFEASIBLE
         self.finished = not members.moving.any()
 
-    def affordable(self, budget: float) -> Array:
+    def affordable(self, evaluations: float) -> Array:
         cost = self.model.cost + 4  # a Jacobian and a few trial steps
-        return super().affordable(budget * cost / (cost + self._probes))
+        return super().affordable(evaluations * cost / (cost + self._probes))
 
     @property
     def _probes(self) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._budget import Budget
 from .._model.rounds import Points, Task
 from .._run import Run
 from .._sqp.members import Members, Status
@@ -47,13 +48,13 @@ class WeightedSumRun(Run):
     def drawn(self) -> dict[str, Any]:
         return {**super().drawn(), "weights": self.weights}
 
-    def _begin(self, budget: float) -> Task[None]:
+    def _begin(self, budget: Budget) -> Task[None]:
         centre = yield from self.model.begin(self.starts[:1])
         self.members = Members.at(centre[np.zeros(len(self.weights), dtype=int)])
         self.members.multipliers[:, : self.model.shape.n_obj] = self.weights
 
-    def _advance(self, budget: float) -> Task[None]:
-        members, shape, rows = self.members, self.model.shape, self.affordable(budget)
+    def _advance(self, budget: Budget) -> Task[None]:
+        members, shape, rows = self.members, self.model.shape, self.affordable(budget.evaluations)
         yield from self.model.choose_sources(members.points[rows[:1]], self.random())
         if self.generations == 1 or members.jacobian[rows[0]] is None:
             members.jacobian[members.moving] = yield from self.model.differentiate(members.points[rows[:1]])
@@ -69,11 +70,11 @@ class WeightedSumRun(Run):
             members.status[:] = Status.FAILED
         self.finished = not members.moving.any()
 
-    def affordable(self, budget: float) -> Array:
+    def affordable(self, evaluations: float) -> Array:
         """The next solves. A generation that overruns the budget is lost, so they aim at a quarter of it."""
         members, n = self.members, self.model.shape.n_var
         steps = USUAL_STEPS if members.moving.all() else members.steps.max() + 1
-        count = min(MOST_SOLVES, MOST_PROBE_FLOATS / n**2, budget / (4 * steps * (self.model.cost + 2)))
+        count = min(MOST_SOLVES, MOST_PROBE_FLOATS / n**2, evaluations / (4 * steps * (self.model.cost + 2)))
         order = coarse_to_fine(len(members))
         return order[members.moving[order]][: max(1, int(count))]
 

@@ -1,0 +1,85 @@
+"""How points are measured and compared."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._model.rounds import Points
+from .._model.scaling import Scaling
+from .._model.shape import EQUALITY_TOLERANCE, Shape
+from .._sqp.settings import Frame, Settings
+from .._table import Array
+from .scales import Scales
+from .settings import Tuning
+
+
+@dataclass(frozen=True)
+class Gauge:
+    scaling: Scaling
+    scales: Scales
+    pop_size: int
+    settings: Settings
+    tuning: Tuning
+
+    @property
+    def shape(self) -> Shape:
+        return self.scaling.shape
+
+    @property
+    def n_obj(self) -> int:
+        return self.scaling.shape.n_obj
+
+    @property
+    def size(self) -> int:
+        """The number of points for which the front is built."""
+        return max(self.pop_size, self.tuning.least_size)
+
+    @property
+    def same(self) -> float:
+        """The distance in scaled objectives within which two points are one."""
+        return self.tuning.same / max(self.size, 100)
+
+    @cached_property
+    def noise(self) -> float:
+        """The most that noise can explain of a change in the scaled objectives."""
+        return float(10 * self.scaling.noise[: self.n_obj] @ (1 / self.scales.now))
+
+    @property
+    def worthwhile(self) -> float:
+        """The least lead in scaled objectives that is neither noise nor trivial."""
+        return self.tuning.better + self.noise
+
+    @cached_property
+    def tolerance(self) -> Array:
+        """How far each equality may be missed: far less than pymoo allows, if the noise permits."""
+        if not self.shape.n_eq:
+            return np.empty(0)
+        scaling = self.scaling
+        strict = self.tuning.equality_aim * np.where(scaling.varies, np.minimum(1, scaling.spread / 10), 1)
+        # A model whose gradients have single precision rounds x too, by more than one point may show.
+        rounding = 16 * scaling.precision * scaling.spread if scaling.is_single else 0 * strict
+        allowed = np.maximum.reduce([strict, 4 * scaling.noise, rounding])
+        return np.minimum(EQUALITY_TOLERANCE, allowed)[self.shape.columns["H"]]
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.scaling, self.scales.now, self.tolerance, self.settings)
+
+    def objectives(self, points: Points) -> Array:
+        return points.values[:, : self.n_obj]
+
+    def scaled(self, points: Points) -> Array:
+        return self.scales.apply(self.objectives(points))
+
+    def aims(self, scaled: Array) -> Array:
+        """Places in the user's units, with inf for the objectives that do not vary along the front."""
+        return np.where(self.scales.flat & ~self.scales.flat.all(), np.inf, self.scales.undo(scaled))
+
+    def violation(self, points: Points) -> Array:
+        return self.shape.violation(points.values, self.tolerance)
+
+    def feasible(self, points: Points) -> Array:
+        return self.violation(points) == 0

@@ -1,0 +1,220 @@
+"""The default method's loop: the only code that changes its state.
+
+A generation chooses among proposals and carries them out, gives every member one SQP step, lets the
+archive absorb what was evaluated, and fits the scales to the front. `_generation` does just that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._budget import Budget
+from .._model.rounds import Points, Task
+from .._run import Run
+from .._sqp.members import Members
+from .._sqp.settings import Settings
+from .._table import Array, empty_cells, joined
+from . import explore, outcomes, rescaling, starts
+from .archive import Archive, absorbed, of_use
+from .choice import Choice
+from .ends import confirmed_minima, propose_ends
+from .gaps import overtaken, propose_on_curve
+from .gauge import Gauge
+from .launch import as_candidates, launched, propose_landings, started
+from .ledger import Attempts, Ledger
+from .members import SEARCHES, AimedMembers, Purpose, among
+from .meter import Meter
+from .population import first_population, population, remarks
+from .proposals import Proposals
+from .scales import Scales
+from .settings import Tuning
+from .stepping import stepped
+from .surface import propose_on_surface
+from .survey import search
+from .view import View
+
+
+@dataclass
+class FrontRun(Run):
+    are_given: bool = True  # whether `starts` are the user's; if not, the run draws as many as it needs
+    told: Array | None = None  # the values that came with the starts, or NaN
+    tuning: Tuning = field(default_factory=Tuning)
+    settings: Settings = field(default_factory=Settings)
+
+    members: AimedMembers = field(init=False)  # those that are moving
+    archive: Archive = field(init=False)
+    ledger: Ledger = field(init=False)
+    scales: Scales = field(init=False)
+    evidence: explore.Evidence = field(init=False, default_factory=explore.Evidence)
+    hearsay: Points = field(init=False)  # starts with told values, which this run has not evaluated
+    first_pop: Points = field(init=False)  # the user's starts, for as long as they are `pop`
+    minima: Array = field(init=False)  # of each objective, as far as an end has confirmed one
+    spent: int = field(init=False, default=0)  # evaluations
+    has_derivatives: bool = field(init=False, default=False)  # whether their sources have been chosen
+    is_built: bool = field(init=False, default=False)  # whether nothing but the search is left
+
+    def __post_init__(self) -> None:
+        none, m = self.no_points(), self.model.shape.n_obj
+        self.settings = replace(self.settings, tol=self.tol, qp_solver=self.qp_solver)
+        self.scales, self.minima = Scales.from_starts(np.ones(m), np.ones((1, m))), np.full(m, np.inf)
+        self.members = launched(self.gauge, none, Purpose.SEED)
+        self.archive, self.ledger = Archive.of_points(none, Purpose.DRAW), Ledger(Attempts.none(m))
+        self.hearsay = self.first_pop = none
+
+    @property
+    def gauge(self) -> Gauge:
+        return Gauge(self.model.scaling, self.scales, self.pop_size, self.settings, self.tuning)
+
+    def view(self) -> View:
+        return View(self.gauge, self.archive, self.members, self.ledger, self.model.cost)
+
+    # The beginning
+
+    def _begin(self, budget: Budget) -> Task[None]:
+        """The first generation evaluates the starts, and launches a member from the best."""
+        meter, gauge = Meter(self.model.shape, budget), self.gauge
+        given = starts.given_points(self.starts, self.told, gauge)
+        opening = starts.opening(gauge, self.model, given, meter, self.random(), are_given=self.are_given)
+        self._open((yield from meter.watch(opening)))
+        self.spent, self.starts, self.told = meter.spent, self.starts[:0], None
+
+    def _adopt(self, members: Members, evaluated: Points) -> None:
+        if evaluated.finite.any():
+            self._open(starts.taken_over(self.gauge, self.model, members, evaluated[evaluated.finite]))
+
+    def _open(self, opening: starts.Opening) -> None:
+        self.scales, self.members = opening.scales, opening.members
+        self.hearsay, self.first_pop = opening.hearsay, opening.first_pop
+        self.archive = absorbed(self.gauge, self.archive, opening.points)
+
+    # Every later generation
+
+    def _advance(self, budget: Budget) -> Task[None]:
+        meter = Meter(self.model.shape, budget, self.spent)
+        yield from meter.watch(self._generation(meter))
+        self.spent, self.first_pop = meter.spent, self.no_points()
+
+    def _generation(self, meter: Meter) -> Task[None]:
+        if not self.has_derivatives:
+            yield from rescaling.prepare_derivatives(self.view(), self.model, self.random)
+            self.has_derivatives = True
+
+        view, chosen = self._choose(meter)
+        if (chosen.purpose == int(Purpose.CALIBRATE)).any():  # this changes what everything else is worth
+            yield from self._calibrate(view)
+            view, chosen = self._choose(meter)
+        if self.finished:
+            return
+        known = yield from self._carry_out(view, chosen, meter)
+        members = yield from self._step(view, meter)
+        self._absorb(members, known, meter.take())
+
+        view = self.view()
+        self.members = self.members[~(overtaken(view) | explore.hopeless(view))]
+        self.scales = rescaling.rescaled(view)
+
+    def _choose(self, meter: Meter) -> tuple[View, Proposals]:
+        """The proposals for this generation. The run has finished when there are none, and no members."""
+        view = self.view()
+        choice = Choice(view, meter.budget, meter.spent)
+        offers = joined([Proposals.none(view.gauge.n_obj), *self._proposals(view, choice)])
+        self.is_built = all(among(work.purpose, *SEARCHES).all() for work in (offers, self.members))
+        self.finished = not (len(offers) or len(self.members)) or self.generations >= self.tuning.generations
+        return view, choice.among(offers)
+
+    def _proposals(self, view: View, choice: Choice) -> Iterator[Proposals]:
+        yield from starts.propose_recalls(view, self.hearsay)
+        yield from propose_ends(view)
+        yield from propose_landings(view)
+        yield from rescaling.propose_calibration(view)
+        yield from explore.propose_search(view, self.evidence, choice, self.random)
+        if view.has_gaps and view.axis is not None:
+            yield from propose_on_curve(view, choice)
+        elif view.has_gaps:
+            yield from propose_on_surface(view, choice, self.random())
+
+    def _calibrate(self, view: View) -> Task[None]:
+        """Measure the noise and the lengths. After a large change, each settled point must converge anew."""
+        self.scales, jacobians_hold = yield from rescaling.calibrate(view, self.model, self.random)
+        if not jacobians_hold:
+            self.archive = replace(self.archive, jacobian=empty_cells(len(self.archive)))
+            self.members = replace(self.members, jacobian=empty_cells(len(self.members)))
+        if self.scales.calibrations > view.gauge.scales.calibrations:
+            self.ledger = Ledger(self.ledger.of(*SEARCHES), self.ledger.prediction_yield)
+            self.members += rescaling.retried(self.view())
+            self.archive = self.archive.unsettled()
+
+    def _carry_out(self, view: View, chosen: Proposals, meter: Meter) -> Task[list[Archive]]:
+        """Launch members, predict, recall and search. Returns the points that have more than values."""
+        known = []
+        if len(wanted := chosen.with_starts()):
+            new = yield from started(view, wanted, self.model, self.random, meter.budget)
+            self.members += new[wanted.purpose != int(Purpose.PREDICT)]
+            self.ledger = outcomes.of_starts(view, wanted, new)
+            self.evidence = self.evidence.after_launching(new)
+            known.append(as_candidates(view, wanted, new))
+        if (rows := chosen.parents[chosen.purpose == int(Purpose.RECALL), 0]).size:
+            recalled = yield from self.model.evaluate(self.hearsay.X[rows])
+            self.hearsay = self.hearsay.without(rows)
+            known.append(Archive.of_points(recalled, Purpose.DRAW))
+        for row in np.flatnonzero(among(chosen.purpose, Purpose.SURVEY, Purpose.GLANCE, Purpose.DRAW)):
+            one = chosen[row : row + 1]
+            findings = yield from search(view, self.evidence, one, self.model, self.random(), meter.budget)
+            self.evidence, self.ledger = findings.evidence, self.ledger.with_attempts(findings.attempt)
+            self.members += findings.members
+            known.append(Archive.of_points(findings.starts, Purpose.DRAW))
+        return known
+
+    def _step(self, view: View, meter: Meter) -> Task[AimedMembers]:
+        """All members take a step, unless the budget ends first. A generation never does nothing."""
+        count = max(meter.budget.pays_for(len(self.members), view.step_price), 0 if meter.count else 1)
+        return stepped(view, self.members, count, self.model, self.random)
+
+    def _absorb(self, members: AimedMembers, known: list[Archive], evaluated: list[Points]) -> None:
+        """Put the new points in the archive, and the outcomes of the members that stopped in the ledger."""
+        gauge, before, stopped = self.gauge, self.archive, members[~members.moving]
+        others = joined([self.no_points(), *(of_use(gauge, before, points) for points in evaluated)])
+        new = joined([Archive.of_members(members), *known, Archive.of_points(others, Purpose.NONE)])
+        self.archive, self.members = absorbed(gauge, before, new), members[members.moving]
+
+        front = gauge.scaled(self.archive)[self.archive.on_front]
+        self.ledger = self.ledger.lapsed(gauge, front)
+        self.evidence = self.evidence.after_seeing(gauge, before, front)
+        if len(stopped):
+            self.ledger = outcomes.of_members(self.view(), stopped)
+            self.evidence = self.evidence.after_seeing(gauge, stopped, front)
+            self.minima = np.minimum(self.minima, confirmed_minima(gauge, stopped))
+
+    # What checkpoints and users see
+
+    def drawn(self) -> dict[str, Any]:
+        return {**super().drawn(), "are_given": self.are_given, "told": self.told}
+
+    def held_points(self) -> Points:
+        return self.members.points + self.archive.points
+
+    def with_points(self, points: Points) -> FrontRun:
+        run = self.copy()
+        if not self.generations and points.finite.any():
+            run.scales = starts.first_scales(run.gauge, run.model, points)
+        run.archive = absorbed(run.gauge, run.archive, Archive.of_points(points, Purpose.NONE))
+        run.first_pop = self.no_points()
+        return run
+
+    def population(self) -> tuple[Members, Array]:
+        if len(self.first_pop):
+            return first_population(self.model.shape, self.first_pop, self.hearsay)
+        return population(self.view(), finished=self.finished)
+
+    def progress(self) -> float:
+        return min(1.0, float(self.archive.settled.sum() / self.gauge.size))
+
+    def remarks(self) -> list[str]:
+        if not self.has_derivatives:
+            return []
+        gave_up = self.generations > self.tuning.generations
+        return remarks(self.view(), self.evidence, self.minima, finished=self.finished, gave_up=gave_up)

@@ -1,0 +1,79 @@
+"""What users see: pymoo's `pop` and `opt`, and the remarks in the message."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._model.rounds import Points
+from .._model.shape import Shape
+from .._run import nondominated, optimum
+from .._sqp.members import Members
+from .._table import Array, joined
+from .archive import Archive, first_copies, ranked
+from .ends import end_remarks
+from .explore import Evidence
+from .gaps import curve_through
+from .members import Purpose
+from .selection import distinct, spread_out
+from .view import View
+
+SETTLED_APPEAL = 30  # a settled point is shown although an unrefined one would be that much more even
+TRUSTED_APPEAL = 10  # the same for a trusted one
+
+
+def population(view: View, *, finished: bool) -> tuple[Members, Array]:
+    """pop_size rows, and those of them that are the front. The others are the members, and the next best."""
+    gauge, members, archive = view.gauge, _as_members(view.members), _as_members(view.archive)
+    if len(view.front) and gauge.shape.n_var:
+        best = archive[_front(view, finished=finished)]
+        rows = members.rows_at(best.X) if len(members) else np.full(len(best), -1)
+        best[rows >= 0] = members[rows[rows >= 0]]
+    else:
+        best = (members + archive)[optimum(gauge.shape, members + archive)]
+        best = best[spread_out(gauge.scaled(best), gauge.pop_size)]
+    if len(best) == gauge.pop_size or not len(archive):
+        return best, np.arange(len(best))
+    finite = np.flatnonzero(archive.finite)
+    by_rank = np.concatenate([finite[ranked(gauge, archive.points[finite])], np.flatnonzero(~archive.finite)])
+    known = joined([best, members, archive[by_rank]])
+    rows = np.resize(first_copies(known, np.arange(len(known))), gauge.pop_size)
+    return known[rows], np.arange(len(best))
+
+
+def first_population(shape: Shape, starts: Points, hearsay: Points) -> tuple[Members, Array]:
+    """The user's starts, and the best of those that this run has evaluated."""
+    members = _as_members(Archive.of_points(starts, Purpose.DRAW))
+    own = np.flatnonzero(hearsay.rows_at(starts.X) < 0)
+    return members, own[optimum(shape, starts[own])]
+
+
+def remarks(view: View, evidence: Evidence, minima: Array, *, finished: bool, gave_up: bool) -> list[str]:
+    """Sentences for the result's message."""
+    scaling = view.gauge.scaling
+    facts = {
+        "It gave up on some gaps, or on an end.": gave_up or view.has_given_up,
+        "The problem has local fronts, so a better one may exist.": evidence.local_fronts and len(view.front),
+        "The gradients have single precision, which limits the accuracy.": scaling.is_single,
+        "The outputs were equal at all starts.": not scaling.spread.any(),
+    }
+    return end_remarks(view, minima, finished=finished) + [remark for remark, holds in facts.items() if holds]
+
+
+def _as_members(table: Members) -> Members:
+    """Without the columns that only the method needs."""
+    return Members(*(getattr(table, name) for name in Members.__match_args__))
+
+
+def _front(view: View, *, finished: bool) -> Array:
+    """An even choice of distinct, non-dominated rows. In a finished run, only settled points count."""
+    gauge, archive, rows = view.gauge, view.archive, view.settled
+    F = gauge.scaled(archive)
+    if finished and len(rows) > gauge.size and view.axis is not None:
+        even = curve_through(view, rows, F[rows]).uncrowded(gauge.size).rows
+        rows = even if len(even) >= gauge.size else rows
+    if not (finished and len(rows)):
+        rows = np.concatenate([rows, view.candidates])
+        rows = rows[nondominated(gauge.objectives(archive)[rows])]
+    rows = rows[distinct(F[rows], gauge.same)]
+    appeal = np.where(archive.settled, SETTLED_APPEAL, np.where(archive.trusted, TRUSTED_APPEAL, 1))
+    return rows[spread_out(F[rows], gauge.pop_size, archive.tilt.min(), appeal[rows])]

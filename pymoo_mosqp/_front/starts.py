@@ -1,0 +1,181 @@
+"""The starts: the user's, random ones, those whose values came with them, and another release's members."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._budget import Budget
+from .._model.model import Model
+from .._model.rounds import Points, Task, unevaluated
+from .._model.scaling import Scaling
+from .._model.shape import finite_box
+from .._sqp.members import Members, Status
+from .._table import Array, joined
+from .archive import Archive, first_copies, ranked
+from .choice import is_hurried
+from .gauge import Gauge
+from .launch import launched
+from .members import AimedMembers, Purpose
+from .meter import Meter
+from .proposals import Proposals
+from .scales import Scales
+from .selection import distance_to, efficient, farthest_first, lead_over, middle_of, spread_out
+from .view import View
+
+AGREEMENT = 1e-6  # of an output's size and range; values that differ by more come from another model
+RECALL_GAIN = 0.05  # of a prediction's: a blend of refined points is mostly better than a given start
+APART = 3  # in 1 / size; a told point that is nearer to the front adds nothing to it
+SHARE = 4  # further random starts take at most one part in so many of the budget
+
+
+@dataclass(frozen=True)
+class Opening:
+    scales: Scales
+    points: Archive
+    members: AimedMembers
+    hearsay: Points  # starts with told values that were not evaluated
+    first_pop: Points  # the user's starts in their order, if there are pop_size of them
+
+
+def given_points(X: Array, told: Array | None, gauge: Gauge) -> Points:
+    points = unevaluated(gauge.shape, X)
+    return points if told is None else replace(points, values=told)
+
+
+def opening(
+    gauge: Gauge, model: Model, given: Points, meter: Meter, rng: np.random.Generator, *, are_given: bool
+) -> Task[Opening]:
+    """Evaluate the starts. Without the user's, a few random ones will do unless generations are scarce."""
+    tuning, hurried, hearsay = gauge.tuning, is_hurried(gauge, meter.budget), given[:0]
+    model.scaling = _with_first_lengths(model.scaling, given.X)
+    starts = given[first_copies(given, np.arange(len(given)))]
+    if not are_given and gauge.shape.n_var:
+        count = max(tuning.first_draws, gauge.pop_size if hurried else 0)
+        starts = unevaluated(gauge.shape, drawn(model.scaling, given.X[0], count, rng))
+    elif starts.finite.sum() > tuning.recalled and not hurried:
+        starts, hearsay = yield from _checked(gauge, model, starts, meter.budget)
+    if count := max(meter.budget.pays_for(len(starts)), 0 if meter.count else 1):
+        yield from model.evaluate(_evenly(starts.X, count, model.scaling.lengths))
+    points = joined(meter.take())
+    known = points + hearsay
+    more = yield from _further_starts(gauge, model, known, meter.budget, rng)
+
+    gauge = replace(gauge, scales=first_scales(gauge, model, known + more), scaling=model.scaling)
+    # The user's starts are trusted to be nearer to the feasible set than their violations suggest.
+    is_trusted = are_given and points.finite.any()
+    seed = _best(gauge, points if is_trusted else points + more) if gauge.shape.n_var else points
+    rows = known.rows_at(given.X)
+    first_pop = known[rows] if are_given and len(given) == gauge.pop_size and rows.min() >= 0 else known[:0]
+    archive = Archive.of_points(points + more, Purpose.DRAW)
+    return Opening(gauge.scales, archive, launched(gauge, seed, Purpose.SEED), hearsay, first_pop)
+
+
+def taken_over(gauge: Gauge, model: Model, members: Members, known: Points) -> Opening:
+    """Go on from another release's members. Those that have stopped stay, and the others become seeds."""
+    model.scaling = _with_first_lengths(model.scaling, known.X)
+    scales = Scales.from_starts(model.scaling.spread[: gauge.n_obj], gauge.objectives(known))
+    stopped = members[~members.moving & (members.status != Status.UNREFINED) & gauge.feasible(members)]
+    if len(stopped) > gauge.n_obj + 1:  # more than the ends and a seed, so these show the front's range
+        scales = scales.fitted(gauge.objectives(stopped), np.zeros(gauge.n_obj))
+        scales = replace(scales, calibrated=scales.now, calibrations=1)
+    gauge, settled = replace(gauge, scales=scales), Archive.of_points(stopped.points, Purpose.FILL)
+    settled[:] = stopped
+    seeds = members.points[members.moving] if members.moving.any() or len(stopped) else _best(gauge, known)
+    archive = settled + Archive.of_points(known, Purpose.DRAW)
+    return Opening(scales, archive, launched(gauge, seeds, Purpose.SEED), known[:0], known[:0])
+
+
+def first_scales(gauge: Gauge, model: Model, points: Points) -> Scales:
+    """From the spread of the outputs over these points, which the model keeps."""
+    model.inspect(points)
+    if not points.finite.any():
+        return gauge.scales
+    return Scales.from_starts(model.scaling.spread[: gauge.n_obj], gauge.objectives(points)[points.finite])
+
+
+def drawn(scaling: Scaling, near: Array, count: int, rng: np.random.Generator) -> Array:
+    """Random points in the box, or near a given one where it has no bound.
+
+    Half are drawn towards the centre: in many variables, a uniform point is near the edge, and far from all.
+    """
+    shape = scaling.shape
+    low = np.where(np.isfinite(shape.lower), shape.lower, near - scaling.lengths)
+    high = np.where(np.isfinite(shape.upper), shape.upper, near + scaling.lengths)
+    offsets = rng.uniform(-0.5, 0.5, (count, shape.n_var))
+    offsets[::2] *= rng.random((len(offsets[::2]), 1)) ** 2
+    return shape.clip((low + high) / 2 + (high - low) * offsets)
+
+
+def propose_recalls(view: View, hearsay: Points) -> Iterator[Proposals]:
+    """Told points that the front lacks. Their parents are their rows in `hearsay`."""
+    if not len(hearsay):
+        return
+    gauge, F, front = view.gauge, view.gauge.scaled(hearsay), view.F[view.front]
+    rows = np.flatnonzero(gauge.feasible(hearsay) & (lead_over(F, front) > gauge.worthwhile))
+    chosen, room = farthest_first(F[rows], gauge.size, distance_to(F[rows], front), APART / gauge.size)
+    gain, rows = RECALL_GAIN * np.minimum(room, 1) ** 2 / 4, rows[chosen]
+    yield Proposals.of(Purpose.RECALL, gauge.objectives(hearsay)[rows], rows, gain=gain, price=1)
+
+
+def _checked(gauge: Gauge, model: Model, starts: Points, budget: Budget) -> Task[tuple[Points, Points]]:
+    """Evaluate a few told points that span their front. Returns the starts that are left, and the hearsay.
+
+    If those few have other values now, the model has changed, and nothing that was told counts.
+    """
+    told = starts[starts.finite]
+    gauge = replace(gauge, scales=first_scales(gauge, model, told), scaling=model.scaling)
+    F, count = gauge.scaled(told), max(1, budget.pays_for(gauge.tuning.recalled))
+    rows = np.flatnonzero(gauge.feasible(told))
+    rows = rows[efficient(F[rows])]
+    rows = first_copies(told, np.concatenate([rows[spread_out(F[rows], count)], ranked(gauge, told)]))[:count]
+    fresh = yield from model.evaluate(told.X[rows])
+    allowed = AGREEMENT * (np.abs(told.values[rows]) + np.ptp(told.values, axis=0))
+    if (np.abs(fresh.values - told.values[rows]) <= allowed).all():
+        return starts[~starts.finite], told.without(rows)
+    return starts[fresh.rows_at(starts.X) < 0], told[:0]
+
+
+def _evenly(X: Array, count: int, lengths: Array) -> Array:
+    """All rows; or so many, far from each other, whatever their order."""
+    if count >= len(X):
+        return X
+    X = X[np.lexsort(X.T[::-1])]
+    return X[farthest_first(X / lengths, count, np.full(len(X), np.inf))[0]]
+
+
+def _further_starts(
+    gauge: Gauge, model: Model, known: Points, budget: Budget, rng: np.random.Generator
+) -> Task[Points]:
+    """Random points, where the starts are too few to show how the outputs vary."""
+    shape, tuning, more = gauge.shape, gauge.tuning, known[:0]
+    if not shape.n_var:
+        return more
+    if len(known) < tuning.first_draws and (count := budget.pays_for(tuning.first_draws, SHARE)):
+        more = yield from model.evaluate(drawn(model.scaling, known.X[0], count, rng))
+    model.inspect(known + more)
+    # Random points may all fail, lie on a plateau, or be hopelessly far from many equalities.
+    is_hard = shape.n_eq > 1 or not model.scaling.spread[: shape.n_obj].all()
+    if is_hard and (count := budget.less(len(more)).pays_for(tuning.draws, SHARE)):
+        more += yield from model.evaluate(drawn(model.scaling, known.X[0], count, rng))
+    return more
+
+
+def _best(gauge: Gauge, points: Points) -> Points:
+    """The most even compromise among the feasible points, or else the least violation; none if all failed."""
+    points = points[points.finite]
+    if (feasible := gauge.feasible(points)).any():
+        points = points[feasible][efficient(gauge.scaled(points)[feasible])]
+        return points[[middle_of(gauge.scaled(points))]]
+    return points[ranked(gauge, points)[:1]]
+
+
+def _with_first_lengths(scaling: Scaling, X: Array) -> Scaling:
+    """The box's widths, and where it has none, the size of the points."""
+    shape = scaling.shape
+    low, high = finite_box(shape.lower, shape.upper)
+    return replace(
+        scaling, lengths=np.maximum(high - low, np.abs(X).max(0) * np.isinf(shape.upper - shape.lower))
+    )

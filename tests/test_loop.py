@@ -1,0 +1,193 @@
+"""The default method's loop: its archive, its ledger, its choice, and what each mechanism buys."""
+
+from dataclasses import replace
+
+import moocore
+import numpy as np
+import pytest
+from formulas import Formula, b, columns, count, solve
+from models import B
+from pymoo.problems import get_problem
+from scipy.spatial.distance import pdist
+
+from pymoo_mosqp import MOSQP
+from pymoo_mosqp._budget import Budget
+from pymoo_mosqp._front import stepping
+from pymoo_mosqp._front.archive import Archive, absorbed
+from pymoo_mosqp._front.choice import Choice
+from pymoo_mosqp._front.ledger import Attempts, Ledger
+from pymoo_mosqp._front.members import Purpose
+from pymoo_mosqp._front.proposals import Proposals
+from pymoo_mosqp._model.rounds import Points
+from pymoo_mosqp._sqp.members import Status
+from pymoo_mosqp._table import empty_cells
+
+
+@pytest.fixture
+def view():
+    """Of a run that has not begun, so the scales are 1 and the scaled objectives are F - 1."""
+    with np.errstate(all="ignore"):
+        yield MOSQP(10, gradient="forward").setup(B(), seed=1)._journal.run.view()
+
+
+def points(F, status=Status.UNREFINED):
+    F = np.array(F, dtype=float)
+    archive = Archive.of_points(Points(F.copy(), F, empty_cells(len(F))), Purpose.NONE)
+    archive.status[:] = status
+    return archive
+
+
+def front(archive):
+    return sorted(archive.values[archive.on_front].tolist())
+
+
+# The archive and the ledger
+
+
+def test_a_settled_point_gives_way_only_to_a_clearly_better_candidate(view):
+    settled = absorbed(view.gauge, view.archive, points([[0, 1], [1, 0]], Status.CONVERGED))
+    archive = absorbed(view.gauge, settled, points([[0, 0.9995], [1, -0.1], [2, 2]]))
+    assert archive.values[archive.settled].tolist() == [[0, 1]]
+    assert [1, -0.1] in front(archive)
+    assert [2, 2] not in front(archive)
+
+
+def test_of_two_points_at_one_place_the_better_status_stays(view):
+    new = points([[0.5, 0.5]], Status.STALLED) + points([[0.50001, 0.49999]], Status.CONVERGED)
+    archive = absorbed(view.gauge, view.archive, new + points([[0.49999, 0.50001]]))
+    assert archive.status[archive.on_front].tolist() == [Status.CONVERGED]
+
+
+def test_the_archive_stays_small_and_keeps_the_ends(view):
+    archive, rng = view.archive, np.random.default_rng(0)
+    for _ in range(20):
+        t = np.r_[0, 1, rng.random(200)]
+        archive = absorbed(view.gauge, archive, points(np.r_[np.c_[t, 1 - t], np.c_[t, 2 - t]]))
+        assert len(archive) <= 40
+    assert np.diff(front(archive), axis=0)[:, 0].max() < 0.07
+    assert front(archive)[:: len(front(archive)) - 1] == [[0, 1], [1, 0]]
+
+
+def test_an_attempt_lapses_when_the_front_beside_it_improves(view):
+    places = np.array([[0.0, 1], [1, 0]])
+    ledger = Ledger(Attempts.at(Purpose.SURVEY, places, places))
+    better = view.gauge.scales.apply(np.array([[0, 0.9], [0.9, 0.1], [1, 0]]))
+    assert ledger.lapsed(view.gauge, better).attempts.aim.tolist() == [[1, 0]]
+
+
+# The choice
+
+
+def chosen(view, budget, gains, prices, spent=1000):
+    rows = np.zeros(len(gains), dtype=int)
+    offers = Proposals.of(
+        Purpose.GLANCE, np.zeros((len(rows), 2)), rows, gain=np.array(gains), price=np.array(prices)
+    )
+    return Choice(view, budget, spent).among(offers).price.tolist()
+
+
+@pytest.mark.parametrize(
+    ("budget", "spent", "expected"),
+    [
+        (Budget(), 1000, [30, 20, 40]),  # the last has less than a hundredth of the best rate
+        (Budget(), 40, [30, 20]),
+        (Budget(evaluations=60), 1000, [30, 20]),
+        (Budget(evaluations=25), 1000, [20]),
+        (Budget(generations=5), 40, [30, 20, 40, 50]),
+    ],
+)
+def test_proposals_go_by_gain_for_their_price(view, budget, spent, expected):
+    assert chosen(view, budget, [100, 300, 120, 1], [20, 30, 40, 50], spent) == expected
+
+
+def test_time_is_planned_for_as_the_evaluations_that_it_pays_for():
+    assert Budget.of(1000, 50, seconds=10, pace=4) == Budget(40, 50)
+    assert Budget.of(30, np.inf, seconds=10, pace=np.inf) == Budget(30)
+
+
+# Whole runs
+
+
+def test_every_moving_member_steps_in_every_generation():
+    algorithm = MOSQP(30, gradient="forward").setup(get_problem("welded_beam"), seed=1)
+    algorithm.next()
+    while algorithm.has_next():
+        before = algorithm.pop[algorithm.pop.get("status") == "moving"].get("X", "criticality")
+        algorithm.next()
+        after = algorithm.pop[algorithm.pop.get("status") == "moving"].get("X", "criticality")
+        assert not {(*x, c) for x, c in zip(*before)} & {(*x, c) for x, c in zip(*after)}
+    assert algorithm.n_gen > 10
+
+
+class Valleys(Formula):
+    """Two ellipsoids with different, rotated axes, off the box's centre. It keeps all that it returns."""
+
+    def __init__(self, n_var=10, n_obj=2, ball=False):
+        rng, self.seen = np.random.default_rng(0), []
+        centres = rng.uniform(-1, 4, (n_obj, n_var))
+        roots = np.linalg.qr(rng.normal(size=(n_obj, n_var, n_var)))[0] * np.geomspace(1, 30, n_var)
+
+        def function(X):
+            F = (np.einsum("kjn,jnp->kjp", X[:, None] - centres, roots) ** 2).sum(2)
+            G = ((X - centres.mean(0)) ** 2).sum(1, keepdims=True) - 6 if ball else F[:, :0]
+            self.seen.extend(np.where((G <= 0).all(1, keepdims=True), F, np.inf))
+            return columns(F, G)
+
+        super().__init__(function, n_var, n_obj, n_ieq=int(ball), xl=-5.0, xu=5.0)
+
+    def evaluations_to(self, share, final):
+        """Until all points together have this share of the final front's hypervolume."""
+        low, span = final.min(0), np.ptp(final, axis=0)
+
+        def volume(F):
+            return moocore.hypervolume(np.minimum((F - low) / span, 2), ref=[1.1] * self.n_obj)
+
+        counts = range(10, len(self.seen) + 10, 10)
+        return next(n for n in counts if volume(np.array(self.seen[:n])) >= share * volume(final))
+
+
+@pytest.mark.parametrize("options", [{}, {"ball": True}, {"n_obj": 3}], ids=str)
+def test_a_useful_front_comes_long_before_the_exact_one(options):
+    problem = Valleys(**options)
+    result = solve(problem)
+    assert count(result, "converged") == 100
+    assert problem.evaluations_to(0.9, result.F) < problem.count / 6
+
+
+def test_members_step_from_the_best_point_for_their_aim(monkeypatch):
+    def function(X):  # ridges, on which a member crawls and a blend does not
+        return np.sqrt(b(X[:, :2])) ** 2 + 10 * np.linalg.norm(X[:, 2:] - X[:, :1], axis=1, keepdims=True)
+
+    jumps, original = [], stepping._from_best_points
+
+    def watched(view, members):
+        moved = original(view, members)
+        rows = (moved.X != members.X).any(1)
+        jumps.extend((stepping._merits(view, members) - stepping._merits(view, moved))[rows])
+        return moved
+
+    monkeypatch.setattr(stepping, "_from_best_points", watched)
+    solve(Formula(function, 6), ("n_eval", 1500))
+    assert jumps
+    assert min(jumps) > 0
+
+
+def test_a_run_that_gives_up_says_so():
+    algorithm = MOSQP().setup(B(), seed=1)
+    run = algorithm._journal.run
+    run.tuning = replace(run.tuning, generations=3)
+    assert "gave up" in algorithm.run().message
+
+
+@pytest.mark.parametrize("termination", [None, ("n_eval", 300), ("n_gen", 12)], ids=str)
+def test_near_duplicates_are_not_returned(termination):
+    """The front is three points, with a sliver beside each."""
+
+    def function(X):
+        return columns(
+            X[:, 0] + X[:, 1] ** 2, 1 - X[:, 0] + X[:, 1] ** 2, np.sin(2 * np.pi * X[:, 0]) ** 2 - 1e-9
+        )
+
+    F = solve(Formula(function, n_ieq=1, xl=np.array([0, -1]), xu=1.0), termination).F
+    assert len(F) > 1
+    assert pdist(F / np.ptp(F, axis=0)).min() > 5e-5
