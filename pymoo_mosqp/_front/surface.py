@@ -12,18 +12,20 @@ from .._table import Array
 from .choice import Choice
 from .members import Purpose
 from .proposals import Proposals
-from .selection import distance_to, farthest_first, lead_over
+from .selection import best_for, distance_to, farthest_first, lead_over
 from .view import View
 
 GROWTH = 3  # new members for each anchor, at a time
 PREDICTED = 2  # points for each new member, so that those can be chosen where they truly are
 DRAWS = 4  # blends for each one that is proposed
 LEAST_DRAWS = 300
+BRIDGES = 8  # one blend in so many joins distant points, for the gaps between groups
 BEYOND = 0.6  # how far past an anchor a blend may reach, as a share of the way to its neighbour
 OUTSIDE = 0.6  # the appeal of such a blend, as the front may end there
 UNSEEN = 0.6  # the appeal of a start that may lie well behind the front
 STRAY = 0.4  # the same for a point that was met on the way
 MARGIN = 1.3  # a new member must stand this many times more alone than the anchor that it would oust
+EVEN = 0.005  # of the size; among very many points, random blends always find a few more places
 AGAIN = 1.25  # points are predicted again when the settled ones have grown by this factor
 
 
@@ -48,7 +50,8 @@ def propose_on_surface(view: View, choice: Choice, rng: np.random.Generator) -> 
     radii = MARGIN * max(1, len(rows) / size) ** 2 * _least_radii(places, size, count)
     chosen = _emptiest(view, pool, Purpose.COVER, places, count, max(least, radii[0]))
     chosen = chosen[chosen.width / 2 > radii[: len(chosen)]]
-    yield replace(chosen, gain=view.fill_gain(chosen.width), price=view.fill_price(chosen.parents))
+    if len(rows) < size or len(chosen) >= EVEN * size:
+        yield replace(chosen, gain=view.fill_gain(chosen.width), price=view.fill_price(chosen.parents))
 
 
 def _predictions_wanted(view: View, choice: Choice, count: int) -> tuple[Array, int]:
@@ -101,10 +104,14 @@ def _blends(view: View, rows: Array, count: int, rng: np.random.Generator) -> Pr
     near = KDTree(F).query(F, k=min(len(F), 2 * F.shape[1] + 3))[1]
     own = rng.integers(len(F), size=count)
     others = near[own[:, None], rng.integers(1, near.shape[1], size=(count, 2))]
-    others[::8, 0] = rng.integers(len(F), size=len(others[::8]))  # bridges between distant groups
+    bridges = slice(None, None, BRIDGES)
+    others[bridges, 0] = rng.integers(len(F), size=len(others[bridges]))
     shares = rng.uniform(-BEYOND, 0.6, size=(count, 2)) * [1, 0.7]
     shares[::2, 1] = 0
+    shares[bridges] = np.abs(shares[bridges])  # so long a reach outwards would land far beyond the rim
     parents, weights = np.column_stack([own, others]), np.column_stack([1 - shares.sum(1), shares])
     places = np.clip(np.einsum("kp,kpm->km", weights, F[parents]), F.min(0), F.max(0))
+    # A long chord runs far from a curved front, and would seem empty. Its member lands along the diagonal.
+    places[bridges] += best_for(places[bridges], F)[1][:, None]
     appeal = np.where(weights.min(1) < 0, OUTSIDE, 1)
     return Proposals.of(Purpose.PREDICT, places, rows[parents], weights, gain=appeal, price=1)
