@@ -19,7 +19,7 @@ from ._run import Run
 COMMON = ("pop_size", "sampling", "gradient", "qp_solver", "tol", "check_gradient")
 # Each method's run, its own options, and its limit on n_var: the paper's QP has a row for every bound.
 METHODS: dict[str, tuple[type[Run], tuple[str, ...], int]] = {
-    "default": (FrontRun, (), 1_000_000),
+    "default": (FrontRun, ("explore",), 1_000_000),
     "paper": (PaperRun, ("r", "beta", "sigma0", "max_steps"), 2_000),
 }
 
@@ -45,6 +45,9 @@ class MOSQP(Driver):
         A point has converged when its scaled criticality is at most this.
     check_gradient
         Whether to check supplied gradients against differences.
+    explore
+        Whether to search for other pieces of the front, and for better local fronts. False saves evaluations
+        on a model that is known to have one valley.
     **kwargs
         pymoo's keywords, such as callback, output, save_history and return_least_infeasible.
 
@@ -57,6 +60,7 @@ class MOSQP(Driver):
     """
 
     __module__ = "pymoo_mosqp"  # the name that checkpoints hold
+    explore = True  # for checkpoints from before this option
 
     def __init__(
         self,
@@ -67,11 +71,12 @@ class MOSQP(Driver):
         tol: float = 1e-5,
         *,
         check_gradient: bool = True,
+        explore: bool = True,
         **kwargs: Any,
     ) -> None:
-        check_names(kwargs, COMMON + PYMOO_KEYWORDS)
+        check_names(kwargs, (*COMMON, "explore", *PYMOO_KEYWORDS))
         super().__init__(**kwargs)
-        self._method = "default"
+        self._method, self.explore = "default", explore
         self.pop_size, self.sampling, self.tol = pop_size, sampling, tol
         self.gradient, self.check_gradient, self.qp_solver = gradient, check_gradient, qp_solver
         check_values(self._options())

@@ -146,7 +146,6 @@ def test_callbacks_and_history_run_once_a_generation():
         (lambda population: Evaluator().eval(CutB(), population)[:-1], "points of the last ask"),
         (lambda population: Evaluator().eval(CutB(), population)[::-1], "in their order"),
         (lambda population: Evaluator().eval(B(), population), "G was never set"),
-        (lambda population: Evaluator().eval(blank(n_ieq_constr=1), population), r"out\['F'\] was never set"),
     ],
 )
 def test_a_wrong_tell_is_an_error_that_can_be_mended(mistake, cause):

@@ -26,7 +26,7 @@ def test_noise_is_told_from_the_smooth_part():
     t = np.linspace(0, 1, 400)[:, None]
     samples = 5 + t**3 + [0, 1e-3] * np.random.default_rng(0).normal(size=(400, 2))
     samples[::7] = np.nan
-    np.testing.assert_allclose(deviation(samples), [0, 1e-3], rtol=0.15, atol=1e-14)
+    np.testing.assert_allclose(deviation(np.arange(len(samples)), samples), [0, 1e-3], rtol=0.15, atol=1e-14)
 
 
 @pytest.mark.parametrize("last_slope", [1, -1, 0])

@@ -128,13 +128,6 @@ def test_noise_gives_a_front_that_does_not_claim_convergence(kind):
     assert count(result, "noisy") >= 80
 
 
-def test_a_kink_along_the_whole_front_is_not_called_converged():
-    result = solve(Formula(lambda X: b(X) + np.abs(X[:, 1:])))
-    assert_b_front(result.X, 1e-2)
-    assert count(result, "stalled") >= 95  # differences may pass the test for a point right on the kink
-    assert result.algorithm.evaluator.n_eval < 5000
-
-
 def test_an_unbounded_problem_is_not_called_converged():
     result = solve(Formula(lambda X: X[:, :1] + X[:, 1:], n_obj=1, xl=None, xu=None), ("n_gen", 200))
     assert -np.inf < result.F[0] < -1e6

@@ -12,6 +12,7 @@ from pymoo_mosqp._front.members import AimedMembers, Purpose
 from pymoo_mosqp._matrices import DenseStack, stack
 from pymoo_mosqp._model.rounds import Points
 from pymoo_mosqp._sqp import curvature, large_curvature, sparse_qp
+from pymoo_mosqp._sqp.directions import directions
 from pymoo_mosqp._sqp.feasibility import least_violation
 from pymoo_mosqp._sqp.kkt import KKT
 from pymoo_mosqp._sqp.large_subproblem import ONLY, ReducedSubproblem
@@ -19,7 +20,6 @@ from pymoo_mosqp._sqp.linearisation import linearise
 from pymoo_mosqp._sqp.merit import Penalties, capped_max, merit, steered
 from pymoo_mosqp._sqp.settings import Frame, Settings
 from pymoo_mosqp._sqp.sparse_subproblem import SparseSubproblem
-from pymoo_mosqp._sqp.step import Stepper
 from pymoo_mosqp._sqp.stopping import kkt_errors
 from pymoo_mosqp._sqp.subproblem import DenseSubproblems, convexified
 from pymoo_mosqp._table import cells
@@ -95,7 +95,7 @@ def test_the_step_lowers_the_merit_even_if_the_constraints_contradict(seed):
     rng = np.random.default_rng(seed)
     frame, local = random_subproblem(rng, n_var=(n := int(rng.integers(1, 5))), n_ieq=3)
     subproblems = DenseSubproblems.of(frame.shape, local, np.eye(n)[None], "auto")
-    (found, local, _), _ = run(Stepper(frame, None, None)._direction(subproblems, local), None)
+    (found, local, _), _ = run(directions(frame, subproblems, local), None)
     penalties = steered(frame.shape, local, found, Penalties(np.zeros((1, 6)), np.zeros(1)))
     before, after = (merit(frame.shape, local, local.rows.times(t * found.step), penalties) for t in (0, 1))
     assert ((local.lower <= found.step) & (found.step <= local.upper)).all()

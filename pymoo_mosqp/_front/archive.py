@@ -27,6 +27,7 @@ class Archive(Members):
 
     tilt: Array
     curvature: Array  # cells, from the member that passed or from the neighbours; empty if there is none
+    bundle: Array  # the same
     purpose: Array  # of what brought it; DRAW for a start
     on_front: Array
 
@@ -37,6 +38,7 @@ class Archive(Members):
             points,
             tilt=np.full(count, TILT),
             curvature=empty_cells(count),
+            bundle=empty_cells(count),
             purpose=np.full(count, int(purpose)),
             on_front=np.zeros(count, dtype=bool),
         )
@@ -137,7 +139,6 @@ def first_copies(points: Points, rows: Array) -> Array:
 
 def ranked(gauge: Gauge, points: Points, *, by_violation: bool = True) -> Array:
     """The rows of finite points by violation, then by Pareto rank, then by the sum of the objectives."""
-    spread, F = gauge.scaling.spread[gauge.n_obj :], gauge.scaled(points)
+    F = gauge.scaled(points)
     rank = moocore.pareto_rank(F) if gauge.n_obj > 1 and len(F) else F[:, 0]
-    missed = gauge.shape.violations(points.values, gauge.tolerance) / np.where(spread > 0, spread, 1)
-    return np.lexsort([F.sum(1), rank, *([missed.sum(1)] if by_violation else [])])
+    return np.lexsort([F.sum(1), rank, *([gauge.scaled_violation(points)] if by_violation else [])])

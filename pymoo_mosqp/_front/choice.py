@@ -43,6 +43,8 @@ class Choice:
         if not (self.is_hurried or self.is_closing):
             rows = self._without_premature(offers, rate, rows)
             rows = rows[rate[rows] >= max(self.least_rate, tuning.rate_share * best)]
+            launches = among(offers.purpose[rows], *LAUNCHES)
+            rows = rows[~launches | ((due[rows] * launches).cumsum() <= left - self.reserve)]
             if best >= self.negligible:
                 allowance = max(tuning.growth * self.spent, tuning.least_batch * view.launch_price)
         committed = offers.price[rows].cumsum() - offers.price[rows]
@@ -91,11 +93,16 @@ class Choice:
         return self.budget.evaluations < 2 * (view.gauge.size - len(view.settled)) * view.step_price
 
     @cached_property
-    def is_closing(self) -> bool:
-        """Whether one more round of steps would eat the evaluations that a front of pop_size points needs."""
+    def reserve(self) -> float:
+        """The evaluations for one more round of steps, and for predicting a front of pop_size points."""
         view, left = self.view, self.budget.evaluations
         missing = min(view.gauge.pop_size - len(self.basis), view.gauge.tuning.closing * (self.spent + left))
-        return left <= max(0, missing) + max(1, len(view.members)) * view.step_price
+        return max(0, missing) + len(view.members) * view.step_price
+
+    @cached_property
+    def is_closing(self) -> bool:
+        """Whether the budget is down to the reserve, so that no new member can be paid for."""
+        return self.budget.evaluations <= self.reserve + self.view.step_price
 
     @property
     def resolution(self) -> int:

@@ -32,7 +32,7 @@ def propose_on_curve(view: View, choice: Choice) -> Iterator[Proposals]:
     if len(view.anchors[0]):
         curve = curve_through(view, *view.anchors).uncrowded(view.gauge.size)
         yield from _fills(view, curve, choice.least_rate)
-        if curve.broken.any():
+        if curve.broken.any() and view.gauge.tuning.extends:
             yield from _extensions(view, curve)
         # No filling reaches the candidates in a hole, or beyond the outermost anchors.
         gap = np.searchsorted(curve.s, view.F[view.candidates] @ view.axis)
@@ -71,7 +71,8 @@ def _fills(view: View, curve: Curve, least_rate: float) -> Iterator[Proposals]:
     if len(slots.gap):
         sample = slice(None, None, 1 + view.gauge.shape.n_var // SAMPLED_VARIABLES)
         X = view.points.X[curve.rows, sample] / view.gauge.scaling.lengths[sample]
-        parents, weights = curve.cubics(slots, X, view.points.settled[curve.rows])
+        exact = view.points.settled[curve.rows] & view.gauge.tuning.blends_cubically
+        parents, weights = curve.cubics(slots, X, exact)
         yield Proposals.of(
             Purpose.FILL,
             view.gauge.aims(curve.places(slots.position)),

@@ -81,5 +81,11 @@ class Gauge:
     def violation(self, points: Points) -> Array:
         return self.shape.violation(points.values, self.tolerance)
 
+    def scaled_violation(self, points: Points) -> Array:
+        """The same with each constraint in its spread."""
+        spread = self.scaling.spread[self.n_obj :]
+        missed = self.shape.violations(points.values, self.tolerance) @ (1 / np.where(spread > 0, spread, 1))
+        return np.where(points.finite, missed, np.inf)
+
     def feasible(self, points: Points) -> Array:
         return self.violation(points) == 0

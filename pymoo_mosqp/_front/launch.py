@@ -11,19 +11,20 @@ from .._budget import Budget
 from .._model.model import Model
 from .._model.pinned import pinned_jacobians
 from .._model.rounds import Points, Task
+from .._sqp.correction import correct
 from .._sqp.curvature import DenseCurvature
 from .._sqp.feasibility import land
-from .._sqp.step import Stepper
 from .._table import Array, cells, is_empty
 from .archive import Archive
 from .gauge import Gauge
 from .members import ON_CURVE, AimedMembers, Purpose, among
 from .proposals import Proposals
-from .selection import lead_over
+from .selection import distance_to, lead_over
 from .view import View
 
 SPOILT = 100  # in scales; a blend that far from its aim met a pole or a stand-in value
 LANDING_PRICE = 2  # evaluations, as a rule
+AS_EMPTY = 0.7  # of the room around an aim: what a start needs around it to do as well
 LAST_WIDTH = 3  # in 1 / size: about that of the last gaps to be halved
 
 Random = Callable[[], np.random.Generator]
@@ -56,7 +57,9 @@ def started(
     outside = np.flatnonzero(sound & predicted & ~gauge.feasible(points))
     if len(rows := outside[: budget.pays_for(len(outside), LANDING_PRICE + 1)]):
         members[rows] = yield from _landed(view, chosen[rows], points[rows], model)
-    fills = np.flatnonzero(sound & among(chosen.purpose, Purpose.FILL, Purpose.COVER))
+    fills = np.flatnonzero(
+        sound & among(chosen.purpose, Purpose.FILL, Purpose.COVER) & is_empty(members.bundle)
+    )
     if len(fills) and not model.is_exact:
         budget = budget.less(LANDING_PRICE * len(rows))
         members[fills] = yield from _corrected(view, chosen[fills], members[fills], model, random, budget)
@@ -69,7 +72,7 @@ def propose_landings(view: View) -> Iterator[Proposals]:
     SQP approaches a curved inequality from there, so the front would gain nothing until they stop.
     """
     gauge, members = view.gauge, view.members
-    if gauge.shape.n_eq or not gauge.shape.n_ieq or not len(members):
+    if gauge.shape.n_eq or not gauge.shape.n_ieq or not len(members) or not gauge.tuning.lands_iterates:
         return
     rows = np.flatnonzero(
         ~gauge.feasible(members) & [isinstance(cell, DenseCurvature) for cell in members.curvature]
@@ -107,7 +110,9 @@ def heirs(view: View, chosen: Proposals, points: Points) -> AimedMembers:
     # An end may lie on a root's bound, where slopes, and so multipliers and curvature, are wild.
     trust = np.where(known.purpose[parents] == int(Purpose.END), 1e-9, 1)
     donors = (trust * ~is_empty(known.curvature[parents.ravel()]).reshape(parents.shape)).argmax(1)
-    new.curvature[:] = known.curvature[parents[np.arange(len(new)), donors]]
+    donors = parents[np.arange(len(new)), donors]
+    if gauge.tuning.inherits_curvature:
+        new.curvature[:], new.bundle[:] = known.curvature[donors], known.bundle[donors]
     multipliers = known.multipliers[parents]
     shares = np.maximum(chosen.weights, 0) * trust * np.isfinite(multipliers[:, :, 0])
     blended = np.einsum("kp,kpr->kr", shares, np.where(shares[..., None] > 0, multipliers, 0))
@@ -116,11 +121,12 @@ def heirs(view: View, chosen: Proposals, points: Points) -> AimedMembers:
 
 
 def _aims(view: View, chosen: Proposals, points: Points) -> Array:
-    """On a surface one place is as good as the next, so a start that may be on the front aims at itself."""
+    """On a surface one empty place is as good as the next, so a start on the front aims at itself."""
     gauge, stays = view.gauge, chosen.purpose == int(Purpose.COVER)
     if not stays.any():
         return chosen.aim
-    stays &= lead_over(gauge.scaled(points), view.F[view.settled]) > 0
+    F, settled = gauge.scaled(points), view.F[view.settled]
+    stays &= (lead_over(F, settled) > 0) & (distance_to(F, settled) > AS_EMPTY * chosen.width / 2)
     return np.where(stays[:, None] & np.isfinite(chosen.aim), gauge.objectives(points), chosen.aim)
 
 
@@ -150,17 +156,20 @@ def _corrected(
 ) -> Task[AimedMembers]:
     """New members after a few steps with their parents' Jacobians, which save them some of their own."""
     gauge, (jacobians, lent) = view.gauge, _borrowed(view, chosen)
-    rows, stepper = lent, Stepper(gauge.frame, model, random)
+    rows = lent
     for _ in range(gauge.tuning.corrections):
         if len(rows := rows[: budget.pays_for(len(rows))]):
             budget = budget.less(len(rows))
-            new[rows], moved = yield from stepper.correct(new.view(rows), jacobians[rows])
+            new[rows], moved = yield from correct(
+                gauge.frame, model.evaluate, new.view(rows), jacobians[rows]
+            )
             rows = rows[moved]
 
     # Only Jacobians that were measured at the parents can vouch for the variables on their bounds.
     rows = lent[view.points.settled[chosen.parents[lent]].all(1)]
     probes_each_variable = model.source == "forward" and model.cost == gauge.shape.n_var
-    if probes_each_variable and len(rows := rows[: budget.pays_for(len(rows), view.step_price)]):
+    rows = rows[: budget.pays_for(len(rows), view.step_price)]
+    if probes_each_variable and gauge.tuning.shares_probes and len(rows):
         multipliers = np.nan_to_num(view.points.multipliers[chosen.parents[rows, 0]])
         task = pinned_jacobians(gauge.scaling, new.points[rows], jacobians[rows], multipliers, random())
         new.jacobian[rows] = yield from task

@@ -18,15 +18,17 @@ from .._run import Run
 from .._sqp.members import Members
 from .._sqp.settings import Settings
 from .._table import Array, empty_cells, joined
-from . import explore, outcomes, rescaling, starts
+from . import outcomes, rescaling, starts
 from .archive import Archive, absorbed, of_use
 from .choice import Choice
 from .ends import confirmed_minima, propose_ends
+from .explore.explorer import Explorer, hopeless
+from .explore.policy import propose_search
 from .gaps import overtaken, propose_on_curve
 from .gauge import Gauge
 from .launch import as_candidates, launched, propose_landings, started
 from .ledger import Attempts, Ledger
-from .members import SEARCHES, AimedMembers, Purpose, among
+from .members import ROUNDS, SEARCHES, AimedMembers, Purpose, among
 from .meter import Meter
 from .population import first_population, population, remarks
 from .proposals import Proposals
@@ -34,7 +36,6 @@ from .scales import Scales
 from .settings import Tuning
 from .stepping import stepped
 from .surface import propose_on_surface
-from .survey import search
 from .view import View
 
 
@@ -42,6 +43,7 @@ from .view import View
 class FrontRun(Run):
     are_given: bool = True  # whether `starts` are the user's; if not, the run draws as many as it needs
     told: Array | None = None  # the values that came with the starts, or NaN
+    explore: bool = True
     tuning: Tuning = field(default_factory=Tuning)
     settings: Settings = field(default_factory=Settings)
 
@@ -49,7 +51,7 @@ class FrontRun(Run):
     archive: Archive = field(init=False)
     ledger: Ledger = field(init=False)
     scales: Scales = field(init=False)
-    evidence: explore.Evidence = field(init=False, default_factory=explore.Evidence)
+    explorer: Explorer = field(init=False)
     hearsay: Points = field(init=False)  # starts with told values, which this run has not evaluated
     first_pop: Points = field(init=False)  # the user's starts, for as long as they are `pop`
     minima: Array = field(init=False)  # of each objective, as far as an end has confirmed one
@@ -60,10 +62,13 @@ class FrontRun(Run):
     def __post_init__(self) -> None:
         none, m = self.no_points(), self.model.shape.n_obj
         self.settings = replace(self.settings, tol=self.tol, qp_solver=self.qp_solver)
+        if not self.explore:
+            self.tuning = replace(self.tuning, searches=())
         self.scales, self.minima = Scales.from_starts(np.ones(m), np.ones((1, m))), np.full(m, np.inf)
         self.members = launched(self.gauge, none, Purpose.SEED)
         self.archive, self.ledger = Archive.of_points(none, Purpose.DRAW), Ledger(Attempts.none(m))
         self.hearsay = self.first_pop = none
+        self.explorer = Explorer.new(none)
 
     @property
     def gauge(self) -> Gauge:
@@ -95,12 +100,12 @@ class FrontRun(Run):
 
     def _advance(self, budget: Budget) -> Task[None]:
         meter = Meter(self.model.shape, budget, self.spent)
-        yield from meter.watch(self._generation(meter))
+        yield from meter.watch(self.model.screened(self._generation(meter)))
         self.spent, self.first_pop = meter.spent, self.no_points()
 
     def _generation(self, meter: Meter) -> Task[None]:
         if not self.has_derivatives:
-            yield from rescaling.prepare_derivatives(self.view(), self.model, self.random)
+            self.members = yield from rescaling.prepare_derivatives(self.view(), self.model, self.random)
             self.has_derivatives = True
 
         view, chosen = self._choose(meter)
@@ -111,10 +116,10 @@ class FrontRun(Run):
             return
         known = yield from self._carry_out(view, chosen, meter)
         members = yield from self._step(view, meter)
-        self._absorb(members, known, meter.take())
+        self._absorb(members, known, [self.model.stand_ins.masked(points) for points in meter.take()])
 
         view = self.view()
-        self.members = self.members[~(overtaken(view) | explore.hopeless(view))]
+        self.members = self.members[~(overtaken(view) | hopeless(view))]
         self.scales = rescaling.rescaled(view)
 
     def _choose(self, meter: Meter) -> tuple[View, Proposals]:
@@ -122,6 +127,8 @@ class FrontRun(Run):
         view = self.view()
         choice = Choice(view, meter.budget, meter.spent)
         offers = joined([Proposals.none(view.gauge.n_obj), *self._proposals(view, choice)])
+        if not self.tuning.predicts:
+            offers = offers[offers.purpose != int(Purpose.PREDICT)]
         self.is_built = all(among(work.purpose, *SEARCHES).all() for work in (offers, self.members))
         self.finished = not (len(offers) or len(self.members)) or self.generations >= self.tuning.generations
         return view, choice.among(offers)
@@ -131,7 +138,7 @@ class FrontRun(Run):
         yield from propose_ends(view)
         yield from propose_landings(view)
         yield from rescaling.propose_calibration(view)
-        yield from explore.propose_search(view, self.evidence, choice, self.random)
+        yield from propose_search(view, self.explorer, choice)
         if view.has_gaps and view.axis is not None:
             yield from propose_on_curve(view, choice)
         elif view.has_gaps:
@@ -155,16 +162,15 @@ class FrontRun(Run):
             new = yield from started(view, wanted, self.model, self.random, meter.budget)
             self.members += new[wanted.purpose != int(Purpose.PREDICT)]
             self.ledger = outcomes.of_starts(view, wanted, new)
-            self.evidence = self.evidence.after_launching(new)
             known.append(as_candidates(view, wanted, new))
         if (rows := chosen.parents[chosen.purpose == int(Purpose.RECALL), 0]).size:
             recalled = yield from self.model.evaluate(self.hearsay.X[rows])
             self.hearsay = self.hearsay.without(rows)
             known.append(Archive.of_points(recalled, Purpose.DRAW))
-        for row in np.flatnonzero(among(chosen.purpose, Purpose.SURVEY, Purpose.GLANCE, Purpose.DRAW)):
-            one = chosen[row : row + 1]
-            findings = yield from search(view, self.evidence, one, self.model, self.random(), meter.budget)
-            self.evidence, self.ledger = findings.evidence, self.ledger.with_attempts(findings.attempt)
+        for row in np.flatnonzero(among(chosen.purpose, *ROUNDS)):
+            task = self.explorer.search(view, chosen[row : row + 1], self.model, self.random(), meter)
+            self.explorer, findings, attempt = yield from task
+            self.ledger = self.ledger.with_attempts(attempt)
             self.members += findings.members
             known.append(Archive.of_points(findings.starts, Purpose.DRAW))
         return known
@@ -183,10 +189,10 @@ class FrontRun(Run):
 
         front = gauge.scaled(self.archive)[self.archive.on_front]
         self.ledger = self.ledger.lapsed(gauge, front)
-        self.evidence = self.evidence.after_seeing(gauge, before, front)
+        self.explorer = self.explorer.after_seeing(gauge, before, front).after_ends(gauge, self.minima, front)
         if len(stopped):
             self.ledger = outcomes.of_members(self.view(), stopped)
-            self.evidence = self.evidence.after_seeing(gauge, stopped, front)
+            self.explorer = self.explorer.after_seeing(gauge, stopped, front)
             self.minima = np.minimum(self.minima, confirmed_minima(gauge, stopped))
 
     # What checkpoints and users see
@@ -198,7 +204,7 @@ class FrontRun(Run):
         return self.members.points + self.archive.points
 
     def with_points(self, points: Points) -> FrontRun:
-        run = self.copy()
+        run, points = self.copy(), self.model.stand_ins.masked(points)
         if not self.generations and points.finite.any():
             run.scales = starts.first_scales(run.gauge, run.model, points)
         run.archive = absorbed(run.gauge, run.archive, Archive.of_points(points, Purpose.NONE))
@@ -217,4 +223,6 @@ class FrontRun(Run):
         if not self.has_derivatives:
             return []
         gave_up = self.generations > self.tuning.generations
-        return remarks(self.view(), self.evidence, self.minima, finished=self.finished, gave_up=gave_up)
+        return remarks(
+            self.view(), self.explorer.evidence, self.minima, finished=self.finished, gave_up=gave_up
+        )

@@ -27,9 +27,12 @@ class Purpose(IntEnum):
     RECALL = 7  # to evaluate a start whose values came with it
     SURVEY = 8  # to move one variable at a time across its range
     GLANCE = 9  # the same with few points
-    DRAW = 10  # to evaluate random starts
-    CALIBRATE = 11  # to measure the noise and the lengths
-    NONE = 12  # of a point that was met on the way
+    DRAW = 10  # to restart from random starts
+    RELAX = 11  # to find starts without the constraints
+    BREED = 12  # to run a genetic algorithm for some generations
+    EVOLVE = 13  # to run an evolution strategy for one aim
+    CALIBRATE = 14  # to measure the noise and the lengths
+    NONE = 15  # of a point that was met on the way
 
 
 def among(purposes: Array, *wanted: Purpose) -> Array:
@@ -42,7 +45,8 @@ def _marks(wanted: tuple[Purpose, ...]) -> Array:
     return np.array([purpose in wanted for purpose in Purpose])
 
 
-SEARCHES = Purpose.RESTART, Purpose.SURVEY, Purpose.GLANCE, Purpose.DRAW
+ROUNDS = Purpose.SURVEY, Purpose.GLANCE, Purpose.DRAW, Purpose.RELAX, Purpose.BREED, Purpose.EVOLVE
+SEARCHES = Purpose.RESTART, *ROUNDS
 ON_CURVE = Purpose.FILL, Purpose.EXTEND
 GAP_FILLERS = *ON_CURVE, Purpose.COVER
 LAUNCHES = Purpose.SEED, Purpose.RESTART, Purpose.END, *GAP_FILLERS
@@ -69,6 +73,7 @@ class AimedMembers(Iterates):
             held_back=np.zeros(count, dtype=bool),
             prices=np.zeros(points.values.shape),
             curvature=empty_cells(count),
+            bundle=empty_cells(count),
             radius=np.full(count, settings.first_radius),
             least=np.full(count, np.inf),
             idle=np.zeros(count, dtype=int),

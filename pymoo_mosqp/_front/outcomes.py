@@ -40,7 +40,7 @@ def _of_predictions(view: View, proposals: Proposals, points: AimedMembers) -> L
     """The ledger with their yield, and with those that brought the front no new point."""
     gauge, ledger = view.gauge, view.ledger
     lead = np.where(gauge.feasible(points), lead_over(gauge.scaled(points), view.F[view.front]), -np.inf)
-    share = float(np.average(lead > 0, weights=proposals.width**2))
+    share = float(np.average(lead > 0, weights=proposals.width**2 + gauge.same**2))
     recent = gauge.tuning.memory * ledger.prediction_yield + (1 - gauge.tuning.memory) * share
     ledger = replace(ledger, prediction_yield=max(LEAST_YIELD, recent))
 

@@ -11,7 +11,7 @@ from .._sqp.members import Members
 from .._table import Array, joined
 from .archive import Archive, first_copies, ranked
 from .ends import end_remarks
-from .explore import Evidence
+from .explore.search import Evidence
 from .gaps import curve_through
 from .members import Purpose
 from .selection import distinct, spread_out

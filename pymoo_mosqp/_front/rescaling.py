@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from .._model.calibration import MEASURED, choose_differences, measure_lengths, measure_noise
+from .._model.calibration import MEASURED, choose_differences, measure_lengths, measure_noise, seek_stairs
 from .._model.model import Model
-from .._model.rounds import Task
-from .._table import Array
-from .launch import heirs
+from .._model.rounds import Points, Task
+from .._model.scaling import Scaling
+from .._table import Array, empty_cells
+from .launch import Random, heirs
 from .members import AimedMembers, Purpose
 from .proposals import Proposals
 from .scales import Scales
@@ -23,15 +24,19 @@ NOISE_PROBES = 10
 PROBES = 4  # for each variable's length, as a rule
 
 
-def prepare_derivatives(view: View, model: Model, random: Callable[[], np.random.Generator]) -> Task[None]:
-    """Measure the noise at the first member, and choose the sources of derivatives."""
-    scales, best = view.gauge.scales, view.members if len(view.members) else view.archive[view.middle]
+def prepare_derivatives(view: View, model: Model, random: Random) -> Task[AimedMembers]:
+    """Measure the noise at the first member, and choose the sources of derivatives. Returns the members."""
+    scales, members = view.gauge.scales, view.members.copy()
+    best = members if len(members) else view.archive[view.middle]
     yield from measure_noise(model, best.points[:1], random())
     yield from model.choose_sources(best.points + view.archive.points, random())
     prices = _prices(best.multipliers[0], scales)
     if scales.calibrations:  # the front of an adopted run
         yield from measure_lengths(model, view.archive.points[view.middle], scales.now, prices, random())
-    choose_differences(model, scales.now, prices, view.gauge.settings.tol)
+    members.jacobian[:1] = yield from _with_differences(
+        view, model, members.points[:1], scales, prices, random
+    )
+    return members
 
 
 def rescaled(view: View) -> Scales:
@@ -58,12 +63,9 @@ def propose_calibration(view: View) -> Iterator[Proposals]:
         yield view.proposals_at(Purpose.CALIBRATE, view.middle, gain=gain, price=price)
 
 
-def calibrate(
-    view: View, model: Model, random: Callable[[], np.random.Generator]
-) -> Task[tuple[Scales, bool]]:
+def calibrate(view: View, model: Model, random: Random) -> Task[tuple[Scales, bool]]:
     """Fit the model's scaling at the front's middle. Returns the scales, and whether Jacobians hold."""
     scales, middle, m = replace(view.gauge.scales, is_due=False), view.archive[view.middle], view.gauge.n_obj
-    steps = model.scaling.step * model.scaling.lengths
     if not scales.flat.any():
         yield from measure_noise(model, middle.points, random())
     if _has_ends(view):
@@ -71,10 +73,10 @@ def calibrate(
     if not scales.stale:
         return scales, True
     prices = _prices(middle.multipliers[0], scales)
-    yield from measure_lengths(model, middle.points, scales.now, prices, random())
-    choose_differences(model, scales.now, prices, view.gauge.settings.tol)
-    finer = (steps > STALE_STEP * model.scaling.step * model.scaling.lengths).any()
-    hold = model.is_exact or not (finer or "central" in model.source)
+    if view.gauge.tuning.measures_lengths:
+        yield from measure_lengths(model, middle.points, scales.now, prices, random())
+    yield from _with_differences(view, model, middle.points, scales, prices, random)
+    hold = not _are_stale(view.gauge.scaling, model)
     return replace(scales, calibrated=scales.now, calibrations=scales.calibrations + 1), hold
 
 
@@ -84,6 +86,30 @@ def retried(view: View) -> AimedMembers:
     new = heirs(view, view.proposals_at(Purpose.SEED, rows, gain=0, price=1), view.archive.points[rows])
     new.thorough[:] = len(rows) < view.gauge.size / 4  # then most of the front will descend from them
     return new
+
+
+def _with_differences(
+    view: View, model: Model, point: Points, scales: Scales, prices: Array, random: Random
+) -> Task[Array]:
+    """Choose the steps of differences, and try them on a point. Returns its Jacobian, if that was needed."""
+    tuning, tol = view.gauge.tuning, view.gauge.settings.tol
+    choose_differences(model, scales.now, prices, tol, splits=tuning.splits_steps)
+    if not (len(point) and len(model.doubted_outputs) and tuning.seeks_stairs):
+        return point.jacobian
+    if _are_stale(view.gauge.scaling, model):
+        point = replace(point, jacobian=empty_cells(1))
+    point = replace(point, jacobian=(yield from model.differentiate(point)))
+    if not (yield from seek_stairs(model, point, random())):
+        return point.jacobian
+    choose_differences(model, scales.now, prices, tol, splits=tuning.splits_steps)
+    return empty_cells(1)
+
+
+def _are_stale(old: Scaling, model: Model) -> bool:
+    """Whether Jacobians from the old scaling's differences are too poor to be kept."""
+    new = model.scaling
+    is_finer = (old.step * old.lengths > STALE_STEP * new.step * new.lengths).any()
+    return not model.is_exact and bool(is_finer or "central" in model.source or new.coarse)
 
 
 def _prices(multipliers: Array, scales: Scales) -> Array:

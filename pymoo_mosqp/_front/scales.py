@@ -51,14 +51,18 @@ class Scales:
         return bool((np.maximum(self.now / self.calibrated, self.calibrated / self.now) > STALE).any())
 
     def following(self, F: Array, noise: Array) -> Scales:
-        """Scales for a front that is still on its way. A range that is too small to trust changes nothing.
+        """Scales for a front that is still on its way.
 
+        Where a range is too small to trust, the scale shrinks with the others, lest rho outweigh it.
         Once calibrated, they only grow: the ends may not have been found again yet.
         """
         extent = np.ptp(F, axis=0)
         resolved = extent > np.maximum(RESOLUTION * self.first, 10 * noise)
         if self.calibrations:
             resolved &= (extent > self.now) & ~self.flat
+        elif resolved.any():
+            others = self.first * (extent / self.first)[resolved].max()
+            return replace(self, zero=F.min(0), now=np.where(resolved, extent, np.minimum(others, self.now)))
         return replace(self, zero=F.min(0), now=np.where(resolved, extent, self.now))
 
     def fitted(self, F: Array, noise: Array) -> Scales:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .members import ROUNDS, Purpose
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -16,6 +18,21 @@ class Tuning:
     first_draws: int = 8  # fewer do not show how the outputs vary
     draws: int = 50  # at a time, where the first ones are not enough
     recalled: int = 10  # of the starts whose values came with them; these show whether the values still hold
+
+    # The mechanisms that can be switched off, as examples/ablation does
+    searches: tuple[Purpose, ...] = ROUNDS
+    predicts: bool = True
+    lands_iterates: bool = True
+    blends_cubically: bool = True
+    inherits_curvature: bool = True
+    shares_probes: bool = True  # among variables that are held on a bound
+    extends: bool = True
+    follows_strays: bool = True
+    jumps: bool = True  # to the best known point for a member's aim
+    measures_lengths: bool = True
+    seeks_stairs: bool = True
+    splits_steps: bool = True  # of differences, between noisy entries and smooth ones
+    seeks_foothold: bool = True
 
     # The choice among proposals
     rate_share: float = 0.01  # of the best proposal's rate; two halvings of a gap then go together
@@ -36,7 +53,6 @@ class Tuning:
     calibration_rate: float = 1e-4  # before the finer gaps, whose members would have to converge anew
     survey_gain: float = 3e-3  # the search likewise comes after the coarse gaps and before the fine ones
     glance_gain: float = 1e-3
-    restart_gain: float = 3e-3
     steps: float = 1.5  # that a new member is expected to take
     early_steps: float = 5  # the same from unsettled parents
     memory: float = 0.5  # of the predictions' yield, from one generation to the next

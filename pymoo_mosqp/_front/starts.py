@@ -15,7 +15,9 @@ from .._model.shape import finite_box
 from .._sqp.members import Members, Status
 from .._table import Array, joined
 from .archive import Archive, first_copies, ranked
+from .box import Box
 from .choice import is_hurried
+from .foothold import foothold
 from .gauge import Gauge
 from .launch import launched
 from .members import AimedMembers, Purpose
@@ -54,14 +56,17 @@ def opening(
     starts = given[first_copies(given, np.arange(len(given)))]
     if not are_given and gauge.shape.n_var:
         count = max(tuning.first_draws, gauge.pop_size if hurried else 0)
-        starts = unevaluated(gauge.shape, drawn(model.scaling, given.X[0], count, rng))
+        starts = unevaluated(gauge.shape, Box.around(model.scaling, given.X[0]).first_starts(count, rng))
     elif starts.finite.sum() > tuning.recalled and not hurried:
         starts, hearsay = yield from _checked(gauge, model, starts, meter.budget)
     if count := max(meter.budget.pays_for(len(starts)), 0 if meter.count else 1):
         yield from model.evaluate(_evenly(starts.X, count, model.scaling.lengths))
     points = joined(meter.take())
+    more = yield from _further_starts(gauge, model, points + hearsay, meter, rng)
+    model.inspect(points + hearsay + more)
+    more = (yield from model.without_stand_ins(points + more))[len(points) :]
+    points, hearsay = model.stand_ins.masked(points), model.stand_ins.masked(hearsay)
     known = points + hearsay
-    more = yield from _further_starts(gauge, model, known, meter.budget, rng)
 
     gauge = replace(gauge, scales=first_scales(gauge, model, known + more), scaling=model.scaling)
     # The user's starts are trusted to be nearer to the feasible set than their violations suggest.
@@ -94,19 +99,6 @@ def first_scales(gauge: Gauge, model: Model, points: Points) -> Scales:
     if not points.finite.any():
         return gauge.scales
     return Scales.from_starts(model.scaling.spread[: gauge.n_obj], gauge.objectives(points)[points.finite])
-
-
-def drawn(scaling: Scaling, near: Array, count: int, rng: np.random.Generator) -> Array:
-    """Random points in the box, or near a given one where it has no bound.
-
-    Half are drawn towards the centre: in many variables, a uniform point is near the edge, and far from all.
-    """
-    shape = scaling.shape
-    low = np.where(np.isfinite(shape.lower), shape.lower, near - scaling.lengths)
-    high = np.where(np.isfinite(shape.upper), shape.upper, near + scaling.lengths)
-    offsets = rng.uniform(-0.5, 0.5, (count, shape.n_var))
-    offsets[::2] *= rng.random((len(offsets[::2]), 1)) ** 2
-    return shape.clip((low + high) / 2 + (high - low) * offsets)
 
 
 def propose_recalls(view: View, hearsay: Points) -> Iterator[Proposals]:
@@ -147,19 +139,22 @@ def _evenly(X: Array, count: int, lengths: Array) -> Array:
 
 
 def _further_starts(
-    gauge: Gauge, model: Model, known: Points, budget: Budget, rng: np.random.Generator
+    gauge: Gauge, model: Model, known: Points, meter: Meter, rng: np.random.Generator
 ) -> Task[Points]:
     """Random points, where the starts are too few to show how the outputs vary."""
     shape, tuning, more = gauge.shape, gauge.tuning, known[:0]
     if not shape.n_var:
         return more
-    if len(known) < tuning.first_draws and (count := budget.pays_for(tuning.first_draws, SHARE)):
-        more = yield from model.evaluate(drawn(model.scaling, known.X[0], count, rng))
+    box = Box.around(model.scaling, known.X[0])
+    if len(known) < tuning.first_draws and (count := meter.budget.pays_for(tuning.first_draws, SHARE)):
+        more = yield from model.evaluate(box.first_starts(count, rng))
+    if tuning.seeks_foothold:
+        more += yield from foothold(model, known + more, meter.budget, rng)
     model.inspect(known + more)
-    # Random points may all fail, lie on a plateau, or be hopelessly far from many equalities.
+    # Random points may lie on a plateau, or be hopelessly far from many equalities.
     is_hard = shape.n_eq > 1 or not model.scaling.spread[: shape.n_obj].all()
-    if is_hard and (count := budget.less(len(more)).pays_for(tuning.draws, SHARE)):
-        more += yield from model.evaluate(drawn(model.scaling, known.X[0], count, rng))
+    if is_hard and (count := meter.budget.pays_for(tuning.draws, SHARE)):
+        more += yield from model.evaluate(box.first_starts(count, rng))
     return more
 
 

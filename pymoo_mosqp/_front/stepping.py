@@ -10,9 +10,10 @@ import numpy as np
 from .._matrices import SMALL, entries
 from .._model.model import Model, usable
 from .._model.rounds import Task
+from .._sqp.kinks import resampled
 from .._sqp.members import Status
 from .._sqp.step import Stepper
-from .._table import Array, batches
+from .._table import Array, batches, is_empty
 from .members import AimedMembers, Purpose, among
 from .selection import best_for, lead_over
 from .view import View
@@ -26,16 +27,20 @@ def stepped(
         return members
     gauge, members, n = view.gauge, _from_best_points(view, members), view.gauge.shape.n_var
     rows, before = np.sort(np.argsort(-members.promise, kind="stable")[:count]), _merits(view, members)
+    if (kinked := rows[~is_empty(members.bundle[rows])]).size:
+        members[kinked] = yield from resampled(gauge.frame, model.sample, members[kinked])
     members.jacobian[rows] = yield from _jacobians(model, members.view(rows))
     members.status[rows[~usable(members.jacobian[rows])]] = Status.FAILED
     rows = rows[members.moving[rows]]
 
     # A trace that failed just now has changed the scaling.
     stepper = Stepper(replace(gauge.frame, scaling=model.scaling), model, random)
-    behind = np.maximum(-lead_over(gauge.scaled(members)[rows], view.F[view.front], view.tilt), 0)
+    behind = np.maximum(-lead_over(gauge.scaled(members), view.F[view.front], view.tilt), 0)
     stored = max((entries(jacobian).size for jacobian in members.jacobian[rows]), default=0)
-    for part in batches(len(rows), 4 * (stored + n * min(n, SMALL))):
-        members[rows[part]] = yield from stepper.step(members.view(rows[part]), behind[part])
+    is_smooth = is_empty(members.bundle[rows])
+    for alike in rows[is_smooth], rows[~is_smooth]:
+        for part in batches(len(alike), 4 * (stored + n * min(n, SMALL))):
+            members[alike[part]] = yield from stepper.step(members.view(alike[part]), behind[alike[part]])
 
     gain = np.clip(before - _merits(view, members), 0, 1) * members.width
     members.promise[rows] = np.fmax(gain, gauge.tuning.fading * members.promise)[rows]
@@ -50,7 +55,7 @@ def _merits(view: View, members: AimedMembers) -> Array:
 def _from_best_points(view: View, members: AimedMembers) -> AimedMembers:
     """A copy of the members, each moved to the candidate that is clearly the best for its aim, if any."""
     members, gauge = members.copy(), view.gauge
-    if not len(view.candidates):
+    if not (len(view.candidates) and gauge.tuning.jumps):
         return members
     aims = np.where(np.isfinite(members.aim), gauge.scales.apply(members.aim), np.inf)
     rows, best = best_for(aims, view.F[view.front])
@@ -70,5 +75,6 @@ def _from_best_points(view: View, members: AimedMembers) -> AimedMembers:
 def _jacobians(model: Model, members: AimedMembers) -> Task[Array]:
     """Members that stand at one point share its Jacobian."""
     points = members.points
-    rows, copies = np.unique(points.rows_at(points.X), return_inverse=True)
+    rows = np.where(is_empty(points.jacobian), points.rows_at(points.X), np.arange(len(points)))
+    rows, copies = np.unique(rows, return_inverse=True)
     return (yield from model.differentiate(points.view(rows)))[copies]

@@ -19,7 +19,7 @@ AT_ONCE = 5
 
 def propose_strays(view: View, rows: Array, anchors: Array, spacing: float) -> Iterator[Proposals]:
     """Members from the rows that are clearly undominated, and farther than `spacing` from the anchors."""
-    if not len(rows):
+    if not (len(rows) and view.gauge.tuning.follows_strays):
         return
     gauge, F, members = view.gauge, view.F[rows], view.members
     tried = np.vstack([view.ledger.of(Purpose.SEED).aim, members.aim[members.purpose == int(Purpose.SEED)]])

@@ -97,15 +97,16 @@ def _emptiest(
 
 
 def _blends(view: View, rows: Array, count: int, rng: np.random.Generator) -> Proposals:
-    """A pool of random blends of neighbouring rows. Some reach outwards, to the rim."""
+    """A pool of random blends of neighbouring rows. Most are of isolated ones, and some reach outwards."""
     if len(rows) < 2:
         return Proposals.none(view.gauge.n_obj)
     F = view.F[rows]
-    near = KDTree(F).query(F, k=min(len(F), 2 * F.shape[1] + 3))[1]
-    own = rng.integers(len(F), size=count)
+    distances, near = KDTree(F).query(F, k=min(len(F), 2 * F.shape[1] + 3))
+    isolation = (distances.mean(1) + view.gauge.same) ** 3
+    own = rng.choice(len(F), count, p=isolation / isolation.sum())
     others = near[own[:, None], rng.integers(1, near.shape[1], size=(count, 2))]
     bridges = slice(None, None, BRIDGES)
-    others[bridges, 0] = rng.integers(len(F), size=len(others[bridges]))
+    others[bridges, 0] = rng.permutation(own)[bridges]
     shares = rng.uniform(-BEYOND, 0.6, size=(count, 2)) * [1, 0.7]
     shares[::2, 1] = 0
     shares[bridges] = np.abs(shares[bridges])  # so long a reach outwards would land far beyond the rim

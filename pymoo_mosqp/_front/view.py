@@ -151,7 +151,7 @@ class View:
 
         Where blends fail, so will many members that start from them.
         """
-        return self.gauge.tuning.blend_error * self.ledger.prediction_yield**1 * width**3
+        return self.gauge.tuning.blend_error * self.ledger.prediction_yield * width**3
 
     def prediction_gain(self, area: Size) -> Size:
         """A point halfway along a gap's diagonal wins a quarter of its area, if it comes out as hoped."""

@@ -6,13 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._matrices import SMALL
 from .._table import Array
 from .differences import slopes_and_bends
-from .model import Model
-from .noise import EPSILON, estimate_noise, inward_direction
+from .model import Model, usable
+from .noise import EPSILON, STAIR_SPACINGS, estimate_noise, inward_direction
 from .rounds import Points, Task
-from .scaling import Scaling
+from .scaling import Coarse, Entries, Scaling
 from .sources import Differences
+from .stairs import find_stairs
 
 MEASURED = 64  # variables, when a Jacobian costs one evaluation; the others follow their median
 NOISE_LINES = 3  # tried, as one may lie where the model fails
@@ -22,6 +24,7 @@ ROUNDS = 6  # a quadratic needs two; the rest bisect around poles
 CLOSE = 4  # a length within this factor of the right one needs no further round
 ROUNDING = 1e3 * EPSILON  # of a value: noise that the arithmetic of a formula explains
 FELT = 100  # times its noise: a change of an objective that tells something about a variable
+COARSE = 1e-8  # of an output's size; the step for such noise would blur a smooth output
 STEEP = 10  # a slope shortens a length only beyond this many objective scales
 
 
@@ -33,32 +36,73 @@ def measure_noise(model: Model, point: Points, rng: np.random.Generator) -> Task
         noise = yield from estimate_noise(shape, x, direction, scaling.spread > 0, scaling.jumps(values))
         if noise.any():
             break
+    if (stairs := scaling.stairs) is not None:
+        if (noise > ROUNDING * (np.abs(values) + scaling.spread))[stairs.rows].any():
+            stairs = Entries(stairs.rows, np.ones(shape.n_var, dtype=bool))
+        direction = (
+            np.where(shape.upper - x >= x - shape.lower, 0.5, -0.5) * scaling.widths * stairs.variables
+        )
+        direction *= rng.uniform(0.5, 1, shape.n_var)
+        task = estimate_noise(shape, x, direction, stairs.rows, scaling.jumps(values), STAIR_SPACINGS)
+        noise = np.maximum(noise, (yield from task) * stairs.rows)
     # A constraint that jumps by much of its spread along so short a line is a flag, and not noisy.
     flags = (noise > FLAG * scaling.spread) & (scaling.spread > 0)
     flags[: shape.n_obj] = flags[shape.columns["H"]] = False
     rounded_at = np.where(noise < ROUNDING * np.abs(values), np.abs(values), 0)
-    model.scaling = replace(model.scaling, noise=np.where(flags, 0, noise), rounded_at=rounded_at)
+    model.scaling = replace(
+        model.scaling, noise=np.where(flags, 0, noise), rounded_at=rounded_at, stairs=stairs
+    )
 
 
-def choose_differences(model: Model, scale: Array, prices: Array, tol: float) -> None:
-    """The step that balances noise against truncation (Nocedal and Wright, section 8.1).
+def seek_stairs(model: Model, point: Points, rng: np.random.Generator) -> Task[bool]:
+    """Whether the zeros in this point's Jacobian hide new stairs. Those then count as noise."""
+    if not (usable(point.jacobian)[0] and len(outputs := model.doubted_outputs)):
+        return False
+    found = yield from find_stairs(model.scaling, point, point.jacobian[0], outputs, rng)
+    if not found.rows.any():
+        return False
+    model.add_stairs(found)
+    yield from measure_noise(model, point, rng)
+    return True
+
+
+def choose_differences(model: Model, scale: Array, prices: Array, tol: float, *, splits: bool = True) -> None:
+    """The steps that balance noise against truncation: one for the coarse entries, and one for the others.
 
     `prices` holds the constraints' multipliers, by which their noise enters the test of convergence.
     """
-    scaling, central = model.scaling, model.gradient == "central"
-    sizes = np.r_[scale, np.where(scaling.varies, scaling.spread, np.inf)[len(scale) :]]
-    noise = float((scaling.noise / sizes)[scaling.differenced | model.is_exact].max())
-    noise = max(noise, float(np.linalg.norm(prices * (scaling.noise * scaling.differenced)[len(scale) :])))
-    if model.gradient != "forward" and not model.is_exact:
-        central = central or bool(4 * np.sqrt(noise * model.shape.n_var) > tol)
-        model.sources = tuple(
-            replace(source, central=central) if isinstance(source, Differences) else source
-            for source in model.sources
-        )
-    step = (3 * max(noise, EPSILON)) ** (1 / 3) if central else 2 * np.sqrt(noise)
-    model.scaling = replace(
-        scaling, step=float(np.clip(step, np.sqrt(EPSILON), 0.2)), least_step=64 * EPSILON
+    scaling, m, n = model.scaling, len(scale), model.shape.n_var
+    sizes = np.r_[scale, np.where(scaling.varies, scaling.spread, np.inf)[m:]]
+    counts = scaling.differenced | model.is_exact
+
+    def balanced(rows: Array) -> tuple[float, bool]:
+        """The step for these outputs, and whether it is central (Nocedal and Wright, section 8.1)."""
+        noise = float((scaling.noise / sizes)[rows].max(initial=0))
+        noise = max(noise, float(np.linalg.norm(prices * (scaling.noise * (rows & scaling.differenced))[m:])))
+        central = model.gradient == "central"
+        if model.gradient != "forward" and not model.is_exact:
+            central = central or bool(4 * np.sqrt(noise * n) > tol)
+        step = (3 * max(noise, EPSILON)) ** (1 / 3) if central else 2 * np.sqrt(noise)
+        return float(np.clip(step, np.sqrt(EPSILON), 0.2)), central
+
+    block = _coarse_block(scaling, scaling.differenced & (scaling.noise > COARSE * sizes)) if splits else None
+    coarse = None if block is None else Coarse(block.rows, block.variables, *balanced(block.rows))
+    step, central = balanced(counts if block is None else counts & ~block.rows)
+    model.sources = tuple(
+        replace(source, central=central, coarse=coarse) if isinstance(source, Differences) else source
+        for source in model.sources
     )
+    model.scaling = replace(scaling, step=step, least_step=64 * EPSILON, coarse=coarse)
+
+
+def _coarse_block(scaling: Scaling, noisy: Array) -> Entries | None:
+    """The entries that get a step of their own. None if that is all or none, or if there are very many."""
+    stairs, variables = scaling.stairs, np.ones(scaling.shape.n_var, dtype=bool)
+    if stairs is not None:
+        variables = variables if (noisy & ~stairs.rows).any() else stairs.variables
+        noisy = noisy | stairs.rows & (scaling.noise > 0)
+    is_all = variables.all() and noisy[scaling.differenced].all()
+    return None if is_all or not noisy.any() or len(variables) > SMALL else Entries(noisy, variables)
 
 
 def measure_lengths(
@@ -70,15 +114,19 @@ def measure_lengths(
     In these lengths the identity is a fair first Hessian, and one step of differences suits all variables.
     """
     width = model.shape.upper - model.shape.lower
-    first = np.where(np.isfinite(width), width, model.scaling.lengths)
+    first = model.scaling.widths
     lengths, shortest = first.copy(), 1e4 * EPSILON * np.abs(point.X[0])
     low, high, felt = np.zeros_like(width), np.full_like(width, np.inf), np.zeros(len(width), dtype=bool)
+    blocked, estimates = felt.copy(), np.zeros_like(width)
     measured = rng.permutation(len(width)) < (MEASURED if model.is_exact else np.inf)
     rows = np.flatnonzero(measured)
     for _ in range(ROUNDS):
         now = lengths[rows]
         excess = yield from _excess(model.scaling, point, scale, prices, rows, now)
         felt[rows] |= excess > 0
+        blocked[rows] |= np.isnan(excess)
+        estimates[rows] = np.where(excess > 0, now / excess, estimates[rows])
+        excess = np.nan_to_num(excess, nan=CLOSE**2)
         high[rows], low[rows] = np.where(excess > 1, now, high[rows]), np.where(excess > 1, low[rows], now)
         guess = _next_length(now, excess, low[rows], high[rows])
         lengths[rows] = np.minimum(np.maximum(guess, shortest[rows]), LONG * width[rows])
@@ -90,13 +138,16 @@ def measure_lengths(
         usual = np.median((lengths / first)[felt])
         lengths[measured & ~felt] *= min(1, CLOSE * usual)  # these act through the constraints alone
         lengths[~measured] *= usual
+        # A wall shortens the probes, but not the length: in too short a one, any point would look critical.
+        wanted = np.minimum(np.where(felt, estimates, usual * first), first)
+        lengths[blocked] = np.maximum(lengths, wanted)[blocked]
     model.scaling = replace(model.scaling, lengths=lengths)
 
 
 def _excess(
     scaling: Scaling, point: Points, scale: Array, prices: Array, variables: Array, lengths: Array
 ) -> Task[Array]:
-    """How many times too long each length is, going by a parabola across a quarter of it."""
+    """How many times too long each length is, going by a parabola across a quarter of it; or NaN."""
     shape, m, steps = scaling.shape, len(scale), lengths / 4
     # The front may reach far beyond the starts, and a change of its size is no stand-in.
     widened = replace(scaling, spread=np.r_[np.maximum(scaling.spread[:m], scale), scaling.spread[m:]])
@@ -112,7 +163,7 @@ def _excess(
     own = np.maximum(np.sqrt(bend), slope / STEEP) * lengths
     constrained = np.sqrt(np.abs(found[1, :, m:] @ prices)) * lengths
     excess = np.where((own == 0) & (constrained < 1), 0, np.maximum(own, constrained))
-    return np.nan_to_num(excess, nan=CLOSE**2, posinf=CLOSE**2)
+    return np.where(np.isfinite(excess), excess, np.nan)
 
 
 def _next_length(now: Array, excess: Array, low: Array, high: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,9 +13,12 @@ from . import hessians
 from .choice import choose_sources, instead_of_trace
 from .hessians import Hessians, Plan, Structure
 from .rounds import Kind, Points, Request, Task, unevaluated
-from .scaling import Scaling
+from .scaling import Entries, Scaling
 from .shape import Shape
-from .sources import Differences, Source, Trace, ask_in_batches
+from .sources import Differences, Source, Supplied, Trace, ask_in_batches
+from .stand_ins import StandIns
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -26,6 +30,7 @@ class Model:
     check_gradient: bool
     seeks_pattern: bool  # whether the method can use sparse Jacobians, so that differences look for them
     sources: tuple[Source, ...]  # empty until they are chosen; then each output has one
+    stand_ins: StandIns
     own_keys: tuple[str, ...] | None = None  # the outputs whose gradients the problem sets, once seen
     structure: Structure | None = None  # of the second derivatives, once it has been sought
 
@@ -38,7 +43,8 @@ class Model:
         insisted = (
             (Differences(shape.keys, central, seeks_pattern),) if central or choice == "forward" else ()
         )
-        return cls(Scaling.textbook(shape, central=central), choice, check_gradient, seeks_pattern, insisted)
+        scaling = Scaling.textbook(shape, central=central)
+        return cls(scaling, choice, check_gradient, seeks_pattern, insisted, StandIns.none(shape.n_obj))
 
     @property
     def shape(self) -> Shape:
@@ -60,6 +66,21 @@ class Model:
         """Evaluations for one Jacobian."""
         return sum(source.cost(self.shape) for source in self.sources) or self.shape.n_var
 
+    @property
+    def doubted_outputs(self) -> Array:
+        """The rows whose slopes of 0 may hide stairs: all but those for which the user vouches."""
+        kinds = (Differences, Trace) if self.gradient == "auto" else Differences
+        keys = tuple(key for source in self.sources if isinstance(source, kinds) for key in source.keys)
+        return np.sort(self.shape.rows_of(keys))
+
+    def add_stairs(self, found: Entries) -> None:
+        """Only differences can see across stairs, and a pattern that was seen between them is wrong."""
+        known = self.scaling.stairs or found
+        stairs = Entries(known.rows | found.rows, known.variables | found.variables)
+        self.scaling = replace(self.scaling, stairs=stairs)
+        if self.gradient not in ("forward", "central"):
+            self._use(tuple(source for source in self.sources if isinstance(source, Supplied)))
+
     def evaluate(self, X: Array) -> Task[Points]:
         """Values at X. If the problem sets all its gradients they come too, so no point is run twice."""
         undecided = not self.sources and self.gradient in ("auto", "analytic")
@@ -69,6 +90,21 @@ class Model:
         if undecided and not self.own_keys and answer.points.finite.any():
             self.own_keys = answer.keys
         return answer.whole(self.shape).copy()
+
+    def screened(self, task: Task[T]) -> Task[T]:
+        """The task, which gets NaN in the place of stand-ins."""
+        try:
+            request = next(task)
+            while True:
+                answer = yield request
+                points = yield from self.without_stand_ins(answer.points)
+                request = task.send(answer if points is answer.points else replace(answer, points=points))
+        except StopIteration as stop:
+            return stop.value
+
+    def without_stand_ins(self, points: Points) -> Task[Points]:
+        self.stand_ins = yield from self.stand_ins.having_examined(self.scaling, points)
+        return self.stand_ins.masked(points)
 
     def begin(self, X: Array) -> Task[Points]:
         """Evaluate the starts."""
@@ -86,6 +122,7 @@ class Model:
                 )
         spread = _spreads(starts.values[starts.finite])
         self.scaling = replace(self.scaling, spread=spread)
+        self.stand_ins = self.stand_ins.sized_by(starts.values[starts.finite, : self.shape.n_obj])
 
     def choose_sources(self, points: Points, rng: np.random.Generator) -> Task[None]:
         """Give each output the first source that works, unless that has been done."""
@@ -124,6 +161,20 @@ class Model:
             last_resort = Differences(shape.keys, seeks_pattern=self.seeks_pattern, too_dense=True)
             jacobians[rows] = (yield from last_resort.derive(self.scaling, points[rows])).jacobians
         return jacobians
+
+    def sample(self, X: Array) -> Task[Points]:
+        """Probes with their dense Jacobians. The values are NaN where those cannot be had."""
+        points = (
+            (yield Request(X, Kind.OWN_GRADIENTS if self.source == "analytic" else Kind.PROBES))
+            .whole(self.shape)
+            .copy()
+        )
+        if points.finite.any():
+            points.jacobian[points.finite] = cells(
+                map(dense, (yield from self._by_any_means(points[points.finite])))
+            )
+        points.values[~usable(points.jacobian)] = np.nan
+        return points
 
     def jacobians_at(self, X: Array) -> Task[Array]:
         """The Jacobians at probes, by the chosen sources alone. They are empty where the model fails."""

@@ -13,8 +13,10 @@ from .shape import Shape
 
 EPSILON = float(np.finfo(float).eps)
 SAMPLES = 8
+PLACES = np.arange(SAMPLES) + 0.4 * np.sin(np.arange(SAMPLES) ** 2)  # uneven, lest stairs look straight
 DEGREE = 3  # a cubic absorbs the smooth part at these spacings
 SPACINGS = (1e-6, 1e-4, 3e-3)  # in lengths; an output with few digits moves only at the wider ones
+STAIR_SPACINGS = (1e-5, 1e-4, 1e-3, 1e-2, 4e-2, 0.1)
 
 
 def inward_direction(shape: Shape, x: Array, lengths: Array, rng: np.random.Generator) -> Array:
@@ -25,33 +27,38 @@ def inward_direction(shape: Shape, x: Array, lengths: Array, rng: np.random.Gene
     return sign * lengths * rng.uniform(0.5, 1, len(x))
 
 
-def deviation(samples: Array) -> Array:
-    """The standard deviation of evenly spaced samples about a cubic. Failed samples are NaN."""
+def deviation(places: Array, samples: Array) -> Array:
+    """The standard deviation of samples at these places about a cubic. Failed samples are NaN."""
     good = np.isfinite(samples).all(1)
     spare = good.sum() - DEGREE - 1
     if spare < 1:
         return np.zeros(samples.shape[1])
-    powers = np.vander(np.linspace(-1, 1, len(samples))[good], DEGREE + 1)
+    powers = np.vander((2 * places / places[-1] - 1)[good], DEGREE + 1)
     changes = samples[good] - samples[good][0]
     residuals = changes - powers @ np.linalg.lstsq(powers, changes, rcond=None)[0]
     return np.hypot.reduce(residuals) / np.sqrt(spare)
 
 
 def estimate_noise(
-    shape: Shape, x: Array, direction: Array, varies: Array, ceiling: Array | float = np.inf
+    shape: Shape,
+    x: Array,
+    direction: Array,
+    varies: Array,
+    ceiling: Array | float = np.inf,
+    spacings: tuple[float, ...] = SPACINGS,
 ) -> Task[Array]:
     """The noise of each output near x. `varies` marks the outputs that are known not to be constant.
 
     A sample with an output larger than `ceiling` counts as failed.
     """
     noise, open_ = np.zeros(shape.n_rows), np.ones(shape.n_rows, dtype=bool)
-    for spacing in SPACINGS:
+    for spacing in spacings:
         # The line starts well away from x, which may lie on a kink or at the singular end of a root.
-        distances = 1e-2 + spacing * np.arange(SAMPLES)
+        distances = 1e-2 + spacing * PLACES
         samples = yield from values_at(shape.clip(x + distances[:, None] * direction))
         samples[(np.abs(samples) > ceiling).any(1)] = np.nan
         size = np.nan_to_num(np.fmax.reduce(np.abs(samples)))
-        noise[open_] = np.maximum(deviation(samples), EPSILON * size / 2)[open_]
+        noise[open_] = np.maximum(deviation(PLACES, samples), EPSILON * size / 2)[open_]
         open_ &= varies & ((np.diff(samples, axis=0) == 0).sum(0) >= SAMPLES // 3)
         if not open_.any():
             break

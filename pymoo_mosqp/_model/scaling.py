@@ -11,7 +11,23 @@ from .noise import EPSILON
 from .shape import Shape
 
 JUMP = 1e3  # times a value and its spread: a stand-in such as 1e12, and no slope
-ABOVE_NOISE = 1e3  # times the noise: a spread that noise cannot explain
+ABOVE_NOISE = 10  # times the noise: a spread that noise cannot explain
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A block of the Jacobian."""
+
+    rows: Array  # (n_rows,) a mask
+    variables: Array  # (n_var,) a mask
+
+
+@dataclass(frozen=True)
+class Coarse(Entries):
+    """The entries whose noise calls for a far wider step of differences than the others can bear."""
+
+    step: float
+    central: bool
 
 
 @dataclass(frozen=True)
@@ -25,6 +41,8 @@ class Scaling:
     least_step: float  # of differences, relative to |x|
     differenced: Array  # (n_rows,) marks the outputs whose gradients come from differences
     precision: float = EPSILON  # of the other gradients
+    stairs: Entries | None = None  # outputs, and the variables in which they move in stairs
+    coarse: Coarse | None = None
 
     @classmethod
     def textbook(cls, shape: Shape, *, central: bool = False) -> Scaling:
@@ -43,6 +61,17 @@ class Scaling:
     def is_single(self) -> bool:
         """Whether the gradients have single precision."""
         return self.precision > EPSILON
+
+    @property
+    def widths(self) -> Array:
+        """Of the box, or a length where it has no end."""
+        widths = self.shape.upper - self.shape.lower
+        return np.where(np.isfinite(widths), widths, self.lengths)
+
+    @property
+    def row_steps(self) -> Array | float:
+        """The widest step of differences for each output, in lengths."""
+        return self.step if self.coarse is None else np.where(self.coarse.rows, self.coarse.step, self.step)
 
     def noise_at(self, values: Array, least_share: Array) -> Array:
         """The noise of these values. Rounding shrinks with them, down to `least_share`, (k,), of itself."""

@@ -12,7 +12,7 @@ from .._table import Array, batches, cells, empty_cells, is_empty
 from .colouring import Colouring, pattern_of
 from .differences import differences
 from .rounds import Answer, Kind, Points, Request, Task
-from .scaling import Scaling
+from .scaling import Coarse, Scaling
 from .shape import Shape
 from .size import check_entries
 from .sparse_differences import coloured, scan, significant
@@ -153,6 +153,7 @@ class Differences:
     seeks_pattern: bool = False
     colouring: Colouring | None = None
     too_dense: bool = False  # whether colouring has been tried, and does not pay
+    coarse: Coarse | None = None
 
     @property
     def name(self) -> str:
@@ -160,7 +161,8 @@ class Differences:
 
     def cost(self, shape: Shape) -> int:
         sides = 2 if self.central else 1
-        return sides * shape.n_var if self.colouring is None else sides * self.colouring.count + 1
+        again = 0 if self.coarse is None else (1 + self.coarse.central) * int(self.coarse.variables.sum())
+        return again + (sides * shape.n_var if self.colouring is None else sides * self.colouring.count + 1)
 
     def derive(self, scaling: Scaling, points: Points) -> Task[Derived]:
         shape, source = scaling.shape, self
@@ -179,7 +181,19 @@ class Differences:
             jacobians[rows] = yield from self._by_variable(scaling, points[rows])
             if source.colouring is not None:
                 source = source._having_seen(scaling, points[rows], jacobians[rows])
+        if self.coarse is not None:
+            jacobians = yield from self._with_coarse_entries(scaling, points, jacobians, self.coarse)
         return Derived(jacobians, points.values, source)
+
+    def _with_coarse_entries(
+        self, scaling: Scaling, points: Points, jacobians: Array, coarse: Coarse
+    ) -> Task[Array]:
+        rows, wanted = scaling.shape.rows_of(self.keys), np.broadcast_to(coarse.variables, points.X.shape)
+        wide = yield from differences(
+            replace(scaling, step=coarse.step), points, central=coarse.central, wanted=wanted
+        )
+        block = coarse.rows[rows, None] & coarse.variables
+        return cells(np.where(block, again[rows], dense(J)) for J, again in zip(jacobians, wide))
 
     def _by_variable(self, scaling: Scaling, points: Points) -> Task[Array]:
         shape, rows = scaling.shape, scaling.shape.rows_of(self.keys)

@@ -19,6 +19,7 @@ CHOICES = {
     "gradient": ("auto", "analytic", "autograd", "forward", "central"),
     "qp_solver": ("auto", "daqp", "osqp", "piqp"),
     "check_gradient": (True, False),
+    "explore": (True, False),
 }
 COUNTS = ("pop_size", "max_steps")
 UPPER_LIMITS = {"tol": np.inf, "sigma0": np.inf, "r": 1, "beta": 1}

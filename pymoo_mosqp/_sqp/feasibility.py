@@ -67,18 +67,17 @@ def least_violation(
 
 def relaxed(shape: Shape, local: Linearisation) -> tuple[Array, Array]:
     """Steps towards the constraints, and levels for which those steps satisfy the subproblem."""
-    m, levels = shape.n_obj, local.levels
-    reach = INNER_RADIUS * local.radius
+    levels, reach = local.levels, INNER_RADIUS * local.radius
     lower, upper = np.maximum(local.lower, -reach[:, None]), np.minimum(local.upper, reach[:, None])
     # This damping keeps a typical variable's step within half of the reach.
     damping = infeasibility(shape, levels) ** 2 / (shape.n_var * reach**2)
     steps = np.array(
         [
-            least_violation(rows[m:], levels[i, m:], shape.n_ieq, lower[i], upper[i], damping[i])
-            for i, rows in enumerate(local.rows.matrices)
+            least_violation(*local.constraints(i, shape), lower[i], upper[i], damping[i])
+            for i in range(len(local))
         ]
     )
-    met = -local.rows.times(steps)
+    met = -local.changes(steps)
     inequalities, equalities = shape.columns["G"], shape.columns["H"]
     levels[:, inequalities] = np.minimum(levels, met)[:, inequalities]
     levels[:, equalities] = met[:, equalities]

@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.rounds import Points, Task
-from .._table import Array
+from .._model.rounds import Points, Task, unevaluated
+from .._model.shape import Shape
+from .._table import Array, Table
 from .feasibility import Evaluate
 from .linearisation import Linearisation
 from .merit import Penalties, merit, merit_at, merit_noise
 from .settings import Frame, Settings
 from .subproblem import Direction, Subproblems
+
+INSIDE = 1.2  # times a constraint's bend: the correction after which a trial is clearly inside
+FIRST_BEND = 0.25  # the bend that is assumed for each squared length, and doubled after each failure
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,13 @@ class Search:
     members: Array  # where these stand among the subproblems
 
 
-@dataclass(frozen=True)
-class Outcome:
+@dataclass
+class Outcome(Table):
     points: Points  # as they were, where no trial passed
     moved: Array
     gain: Array  # of the merit
     alpha: Array
+    rejected: Points  # the last trial that did not pass; its values are NaN if there was none
 
 
 def shorter(alpha: Array, change: Array, slope: Array) -> Array:
@@ -54,10 +59,11 @@ def line_search(frame: Frame, evaluate: Evaluate, search: Search) -> Task[Outcom
     shape, settings, local, penalty = frame.shape, frame.settings, search.local, search.penalties
     X, d, multipliers = search.points.X, search.direction.step, search.direction.multipliers
     start = merit(shape, local, np.zeros_like(local.values), penalty)
-    slope = merit(shape, local, local.rows.times(d), penalty) - start
+    slope = merit(shape, local, local.changes(d), penalty) - start
     noise = 4 * merit_noise(local, multipliers)
 
     points, gain, alpha = search.points.copy(), np.zeros(len(d)), np.ones(len(d))
+    rejected, failures = unevaluated(shape, X.copy()), np.zeros(len(d))
     correction, corrected = np.zeros_like(d), np.zeros(len(d), dtype=bool)
     rows = np.flatnonzero((slope < noise) & d.any(1))
     for _ in range(settings.trials):
@@ -72,14 +78,23 @@ def line_search(frame: Frame, evaluate: Evaluate, search: Search) -> Task[Outcom
         points[rows[passed]], gain[rows[passed]] = trial[passed], -change[passed]
         if passed.all():
             break
+        rejected[rows[~passed]] = trial[~passed]
 
         # Where the Lagrangian fell but the merit rose, curvature of the rows is to blame (the Maratos
         # effect). A second-order correction then bends the path, and the same alpha is tried again.
         actual = (trial.values - here.values) / here.units
         curved = ~passed & trial.finite & ~corrected[rows] & ((multipliers[rows] * actual).sum(1) < 0)
+        deviation = actual - here.changes(step)
+        if shape.n_ieq and not trial.finite.all():
+            at_edge, inwards = _beyond_the_edge(
+                shape, trial, deviation, multipliers[rows], step, failures[rows]
+            )
+            curved, deviation[at_edge] = curved | at_edge, inwards[at_edge]
+            failures[rows[at_edge]] += 1
+        curved &= settings.bends
         if curved.any():
             which = rows[curved]
-            levels = search.levels[rows] + (actual - here.rows.times(step)) / a**2
+            levels = search.levels[rows] + deviation / a**2
             second = search.subproblems.solve(search.members[which], levels[curved])
             bend = second.step - d[which]
             modest = second.solved & (alpha[which] * np.abs(bend).max(1) < np.abs(d[which]).max(1))
@@ -87,4 +102,21 @@ def line_search(frame: Frame, evaluate: Evaluate, search: Search) -> Task[Outcom
             corrected[which] = True
         alpha[rows] = np.where(passed | curved, alpha[rows], shorter(alpha[rows], change, slope[rows]))
         rows = rows[~passed & (-alpha[rows] * slope[rows] > noise[rows])]
-    return Outcome(points, (points.X != X).any(1), gain, alpha)
+    return Outcome(points, (points.X != X).any(1), gain, alpha, rejected)
+
+
+def _beyond_the_edge(
+    shape: Shape, trial: Points, deviation: Array, multipliers: Array, step: Array, failures: Array
+) -> tuple[Array, Array]:
+    """Marks the trials that failed where an inequality may be violated, and the deviations to correct for.
+
+    A model may be undefined outside, and no shorter step along a curved edge would then stay inside.
+    """
+    columns, inwards = shape.columns["G"], np.zeros_like(deviation)
+    G, guess = trial.values[:, columns], (FIRST_BEND * 2**failures * (step**2).sum(1))[:, None]
+    is_known = np.isfinite(G)
+    inwards[:, columns] = np.where(
+        is_known, INSIDE * deviation[:, columns], guess * (multipliers[:, columns] > 0)
+    )
+    blamed = np.where(is_known, (G > 0) & (failures[:, None] < 2), inwards[:, columns] > 0)
+    return ~trial.finite & blamed.any(1), np.nan_to_num(inwards, posinf=0, neginf=0)

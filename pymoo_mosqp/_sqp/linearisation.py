@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import qr
 
-from .._matrices import DenseStack, Stack, stack
+from .._matrices import DenseStack, Matrix, Stack, stack
 from .._model.shape import Shape
 from .._table import Array, Table
 from .members import Iterates
@@ -41,6 +41,19 @@ class Linearisation(Table):
         """f_j - a_j, shifted so that the largest is 0; then g_i + margin, and h_k."""
         return (self.values - self.zero) / self.units
 
+    @property
+    def kinked(self) -> Array:
+        """Marks the outputs whose models have several pieces."""
+        return np.zeros(self.values.shape, dtype=bool)
+
+    def changes(self, d: Array) -> Array:
+        """Of the levels, as the models predict them for the steps d."""
+        return self.rows.times(d)
+
+    def constraints(self, member: int, shape: Shape) -> tuple[Matrix, Array, int]:
+        """The rows and levels of one member's constraints, and how many inequalities lead them."""
+        return self.rows.matrices[member][shape.n_obj :], self.levels[member, shape.n_obj :], shape.n_ieq
+
     def without_margins(self, members: Array, inequalities: slice) -> Linearisation:
         zero = self.zero.copy()
         zero[members, inequalities] = 0
@@ -67,7 +80,7 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
         rows = rows.scaled_columns(1 / np.maximum(1, excess))
     norms = rows.row_norms()
     # A constraint that is constant but for rounding must not be scaled up into a real one.
-    blank = norms <= 4 * scaling.noise / scaling.step * np.sqrt(shape.n_var) * ~scaling.varies
+    blank = norms <= 4 * scaling.noise / scaling.row_steps * np.sqrt(shape.n_var) * ~scaling.varies
     blank[:, :m] = False
     norms[blank] = 0
 
@@ -77,7 +90,9 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     units[:, :m] = frame.scale
     if shape.n_eq:
         equalities = shape.columns["H"]
-        units[:, equalities][~_independent(rows, norms, equalities, scaling.step)] = np.inf
+        units[:, equalities][~_independent(rows, norms, equalities, float(np.max(scaling.row_steps)))] = (
+            np.inf
+        )
     rows = rows.scaled_rows(np.where(blank, 0, 1 / units))
 
     zero = np.zeros_like(units)
@@ -99,7 +114,7 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     return Linearisation(
         values=values.copy(),
         noise=noise,
-        slope_noise=noise * scaling.differenced * np.sqrt(rows.row_counts()) / scaling.step,
+        slope_noise=noise * scaling.differenced * np.sqrt(rows.row_counts()) / scaling.row_steps,
         rounding=size * scaling.precision * (1 + np.linalg.norm(members.X / scaling.lengths, axis=1)),
         zero=zero,
         units=units,

@@ -71,6 +71,10 @@ class Iterates(Members):
     held_back: Array  # whether rho still did so when it stopped
     prices: Array  # (k, n_rows) the merit's weights, in the user's units
     curvature: Array  # cells; empty at first
+    bundle: Array  # cells; empty unless it stands on a kink
     radius: Array  # of the trust region, in lengths
     least: Array  # the least criticality so far
     idle: Array  # steps in a row that gained next to nothing
+
+
+AnyIterates = TypeVar("AnyIterates", bound=Iterates)

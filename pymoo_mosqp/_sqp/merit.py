@@ -14,10 +14,12 @@ import numpy as np
 from .._model.shape import Shape
 from .._table import Array, Table
 from .linearisation import Linearisation, infeasibility, violations
+from .members import Iterates
 from .subproblem import Direction
 
 ABOVE = 1.5  # times a multiplier; any factor above 1 makes the penalty exact
 DECAY = 3  # a penalty falls by at most this factor in a step, which keeps members from cycling
+KINK_ABOVE, KINK_DECAY = 4, 1.2  # a kinked output's multiplier drops whenever its bundle lacks a piece
 LEAST_SIGMA = 0.1
 
 
@@ -25,6 +27,11 @@ LEAST_SIGMA = 0.1
 class Penalties(Table):
     weights: Array  # (k, n_rows) w
     sigma: Array  # (k,)
+
+
+def last_penalties(members: Iterates, local: Linearisation) -> Penalties:
+    """Those of the members' last steps, in today's units."""
+    return Penalties(np.where(np.isfinite(local.units), members.prices * local.units, 0), members.penalty)
 
 
 def steered(shape: Shape, local: Linearisation, direction: Direction, last: Penalties) -> Penalties:
@@ -35,14 +42,17 @@ def steered(shape: Shape, local: Linearisation, direction: Direction, last: Pena
     m, solved = shape.n_obj, direction.solved[:, None]
     multipliers = np.abs(direction.multipliers)
     multipliers[:, :m] -= local.tilt[:, None]
-    weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights / DECAY), 0)
+    decayed = last.weights / np.where(local.kinked, KINK_DECAY, DECAY)
+    weights = np.where(
+        solved, np.maximum(np.where(local.kinked, KINK_ABOVE, ABOVE) * multipliers, decayed), 0
+    )
     weights[:, :m] = np.where(solved & (multipliers[:, :m] > 0), np.minimum(weights[:, :m], 1), 1)
     sigma = np.maximum(LEAST_SIGMA * local.size, last.sigma / DECAY)
     if solved.all():
         return Penalties(weights, sigma)
 
     without = Penalties(weights, np.zeros(len(local)))
-    changes = local.rows.times(direction.step)
+    changes = local.changes(direction.step)
     rise = merit(shape, local, changes, without) - merit(shape, local, np.zeros_like(changes), without)
     fall = infeasibility(shape, local.levels) - infeasibility(shape, local.levels + changes)
     needed = np.where(~direction.solved & (fall > 0), 2 * np.maximum(rise, 0) / fall, 0)

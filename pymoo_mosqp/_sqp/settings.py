@@ -26,6 +26,7 @@ class Settings:
     # The line search
     armijo_slope: float = 1e-4  # the paper's beta; small, so that full steps usually pass
     trials: int = 10  # each shortens the step 2 to 10 times
+    bends: bool = True  # whether a step that curved constraints spoil gets a second-order correction
     diverged: float = 1e40  # |x|; an unbounded problem stalls here, before anything overflows
 
     # Curvature with many variables
@@ -42,6 +43,10 @@ class Settings:
     on_front: float = 1e-3  # the distance behind the front within which a member counts as on it
     hopeless: float = 0.03  # times the distance behind the front: the least gain of a step back there
     patience: int = 3  # idle steps in a row; a shortened one counts twice
+
+    # Kinks
+    pieces: int = 12  # the most in a bundle, each at a Jacobian a step; 0 leaves kinks to stall members
+    sharp: float = 1e-4  # wider steps of differences, as noise calls for, blur a kink into a bend
 
     # Ends
     tilt_cut: float = 0.01  # rho shrinks by this while it holds an end back

@@ -14,7 +14,7 @@ from . import sparse_qp
 from .large_curvature import Hessian
 from .linearisation import Linearisation
 from .sparse_qp import SparseProgram
-from .subproblem import USABLE, Direction, expected_sides, settled
+from .subproblem import Direction, expected_sides, settled
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,4 @@ class SparseSubproblem:
         upper[rows] = -levels[0] / self.norms
         lower[rows] = np.where(np.arange(shape.n_rows) < shape.n_obj + shape.n_ieq, -np.inf, upper[rows])
         found = sparse_qp.solve(replace(self.program, lower=lower, upper=upper), self.sides)
-        d, of_bounds = found.z[:, : shape.n_var], found.multipliers[:, : shape.n_var]
-        of_rows = found.multipliers[:, rows] / self.norms
-        return settled(shape, self.local, d, of_bounds, of_rows, found.residual <= USABLE)
+        return settled(shape, self.local, found, found.multipliers[:, rows] / self.norms)

@@ -23,6 +23,7 @@ ON_BOUND = 1e-4  # in lengths; a variable this close counts towards the gap, and
 class Verdict(Table):
     criticality: Array
     residual: Array
+    offset: Array  # of gradients from beside a kink
     status: Array  # if the member stops here
     passes: Array  # whether it has nothing more to gain
 
@@ -61,15 +62,22 @@ def _all_but_feasible(frame: Frame, local: Linearisation) -> Array:
     return inside | ~flagged & (infeasibility(frame.shape, local.levels) <= frame.settings.rounding_reach / 4)
 
 
-def judge(frame: Frame, members: Iterates, local: Linearisation, multipliers: Array) -> Verdict:
-    """The test of convergence. It holds for any multipliers of the right signs, wherever they came from."""
+def judge(
+    frame: Frame, members: Iterates, local: Linearisation, multipliers: Array, offset: Array | float = 0.0
+) -> Verdict:
+    """The test of convergence. It holds for any multipliers of the right signs, wherever they came from.
+
+    At a kink, the gradients come from points nearby, and `offset` is what that adds to the gap.
+    """
     settings, scaling, m, tol = frame.settings, frame.scaling, frame.shape.n_obj, frame.settings.tol
     residual, gap = kkt_errors(local, multipliers, m)
     noise, error = merit_noise(local, multipliers), local.gradient_error(multipliers)
-    criticality = np.maximum(residual, settings.gap_weight * (gap - 4 * noise))
-    amplified = np.sqrt(frame.shape.n_var) / scaling.step * scaling.differenced[:m]
-    blurred = (amplified * scaling.noise[:m] / frame.scale).max() > tol
-    inside = _all_but_feasible(frame, local)
+    criticality = np.maximum(residual, settings.gap_weight * (gap + offset - 4 * noise))
+    amplified = np.sqrt(frame.shape.n_var) / scaling.row_steps * scaling.differenced * scaling.noise
+    blurred = (amplified[:m] / frame.scale).max() > tol
+    blurred |= scaling.stairs is not None and scaling.stairs.rows[:m].any()
+    # Landing knows only one side of a kink.
+    inside = frame.feasible(local.values) if np.ndim(offset) else _all_but_feasible(frame, local)
 
     status = np.where(
         members.steps >= step_limit(frame, members), int(Status.STEP_LIMIT), int(Status.STALLED)
@@ -81,7 +89,7 @@ def judge(frame: Frame, members: Iterates, local: Linearisation, multipliers: Ar
     weight = np.where(members.thorough, local.tilt, np.maximum(multipliers[:, :m].min(1), local.tilt))
     target = tol * np.minimum(1, weight / settings.faint)
     passes = inside & (residual <= np.maximum(target, error)) & (criticality <= np.maximum(tol, error))
-    return Verdict(criticality, residual, status, passes)
+    return Verdict(criticality, residual, offset + np.zeros(len(gap)), status, passes)
 
 
 def idle_before(settings: Settings, members: Iterates, criticality: Array, behind: Array) -> Array:
@@ -104,7 +112,7 @@ def extends_front(settings: Settings, local: Linearisation, direction: Direction
     `aimed`, (k, n_obj), marks the objective that each one minimises.
     """
     m, multipliers = aimed.shape[1], direction.multipliers
-    changes = local.rows.times(direction.step)[:, :m]
+    changes = local.changes(direction.step)[:, :m]
     extension = np.where(aimed, 0, changes).sum(1)
     gain = -changes[aimed]
     least_gain = settings.own_precision * np.abs(local.values / local.units)[:, :m][aimed]

@@ -61,20 +61,24 @@ class DenseSubproblems:
     def solve(self, members: Array, levels: Array) -> Direction:
         local = self.local.view(members)
         n = local.lower.shape[1]
-        programs = _programs(self.shape, local, levels, self.B[members], self.pull[members])
-        solver = qp.first_choice(self.solver, n)
-        found = qp.solve(programs, solver, expected_sides(self.shape, local, 1) if n > WARM_FROM else None)
-        if (rows := np.flatnonzero(found.residual > USABLE)).size:
-            again = programs[rows]
-            again.P[:, np.arange(n), np.arange(n)] += (
-                DAMPING * np.maximum(1, np.abs(again.A).max((1, 2)))[:, None]
-            )
-            found[rows] = qp.solve(again, solver, np.sign(found.multipliers[rows]) if n > WARM_FROM else None)
-        of_bounds, of_rows = found.multipliers[:, :n], found.multipliers[:, n + 1 :]
-        return settled(self.shape, local, found.z[:, :n], of_bounds, of_rows, found.residual <= USABLE)
+        programs = programs_of(self.shape, local, levels, self.B[members], self.pull[members])
+        sides = expected_sides(self.shape, local, 1) if n > WARM_FROM else None
+        found = solve_damped(programs, self.solver, n, sides)
+        return settled(self.shape, local, found, found.multipliers[:, n + 1 :])
 
 
-def _programs(shape: Shape, local: Linearisation, levels: Array, B: Array, pull: Array) -> qp.Programs:
+def solve_damped(programs: qp.Programs, solver: str, n: int, sides: Array | None) -> qp.Solutions:
+    """Solve the programs, and again with more curvature in their first n variables where that fails."""
+    solver = qp.first_choice(solver, n)
+    found = qp.solve(programs, solver, sides)
+    if (rows := np.flatnonzero(found.residual > USABLE)).size:
+        again, diagonal = programs[rows], np.arange(n)
+        again.P[:, diagonal, diagonal] += DAMPING * np.maximum(1, np.abs(again.A).max((1, 2)))[:, None]
+        found[rows] = qp.solve(again, solver, None if sides is None else np.sign(found.multipliers[rows]))
+    return found
+
+
+def programs_of(shape: Shape, local: Linearisation, levels: Array, B: Array, pull: Array) -> qp.Programs:
     """z = (d, t / size), and the cost over `size`, as the solvers' tolerances are absolute."""
     assert isinstance(local.rows, DenseStack)
     rows, m, equalities = local.rows.matrices, shape.n_obj, shape.columns["H"]
@@ -93,17 +97,16 @@ def _programs(shape: Shape, local: Linearisation, levels: Array, B: Array, pull:
     return qp.Programs(P, q, A, -levels, np.hstack([lower, -free]), np.hstack([upper, free]), floor)
 
 
-def settled(
-    shape: Shape, local: Linearisation, d: Array, of_bounds: Array, of_rows: Array, solved: Array
-) -> Direction:
+def settled(shape: Shape, local: Linearisation, found: qp.Solutions, of_rows: Array) -> Direction:
     """A solver's answer as a direction: exactly on the bounds that hold it, and with rho in its weights."""
     lower, upper = local.box
+    d, of_bounds = found.z[:, : lower.shape[1]], found.multipliers[:, : lower.shape[1]]
     limit = np.where(of_bounds < 0, lower, upper)
     d = np.where((of_bounds != 0) & (np.abs(d - limit) < SNAP), limit, d)
     multipliers, signed = of_rows * local.size[:, None], shape.n_obj + shape.n_ieq
     multipliers[:, :signed] = np.maximum(multipliers[:, :signed], 0)
     multipliers[:, : shape.n_obj] += local.tilt[:, None]
-    return Direction(np.clip(d, lower, upper), multipliers, solved)
+    return Direction(np.clip(d, lower, upper), multipliers, found.residual <= USABLE)
 
 
 def binding(shape: Shape, local: Linearisation) -> tuple[Array, Array]:

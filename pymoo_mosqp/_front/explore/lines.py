@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.differences import moved
-from .._model.model import Model
-from .._model.rounds import Kind, Points, Task, values_at
-from .._table import Array, empty_cells
+from ..._model.differences import moved
+from ..._model.model import Model
+from ..._model.rounds import Kind, Points, Task, values_at
+from ..._table import Array, empty_cells
 
 VALLEYS = 24  # refined on each line
 REFINEMENTS = 3  # enough to rank valleys that differ by 1% of their depth

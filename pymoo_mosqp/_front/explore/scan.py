@@ -1,4 +1,4 @@
-"""The search's own evaluations: random starts, and surveys that move one variable at a time across its range.
+"""Scans that move one variable at a time across its range. They solve valleys that lie along the axes.
 
 A survey takes values alone, and scans finely only the variables that show several valleys. A glance is a
 survey with few points and no fine scan.
@@ -7,26 +7,22 @@ survey with few points and no fine scan.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from .._budget import Budget
-from .._model.model import Model
-from .._model.rounds import Points, Task
-from .._table import Array
-from .archive import Archive
-from .ends import unsought_ends
-from .explore import Evidence
-from .gauge import Gauge
-from .launch import launched
-from .ledger import Attempts
+from ..._model.model import Model
+from ..._model.rounds import Points, Task
+from ..._table import Array
+from ..archive import Archive
+from ..ends import unsought_ends
+from ..gauge import Gauge
+from ..launch import launched
+from ..members import Purpose
+from ..selection import distance_to, farthest_first, lead_over
+from ..view import View
 from .lines import Lines
-from .members import AimedMembers, Purpose
-from .proposals import Proposals
-from .selection import distance_to, farthest_first, lead_over
-from .starts import drawn
-from .view import View
+from .search import Evidence, Findings, Round
 
 FINE = 96  # points of a fine scan: four or more for each of twenty valleys
 MAX_VARIABLES = 40  # searched from one point; a random choice if there are more
@@ -35,54 +31,18 @@ SHARE = 2  # fine scans take at most one part in so many of the budget
 Score = Callable[[Array], Array]
 
 
-@dataclass(frozen=True)
-class Findings:
-    evidence: Evidence
-    attempt: Attempts
-    members: AimedMembers  # from a clear improvement on the base, if there is one
-    starts: Points  # for restarts
+def survey(task: Round) -> Task[Findings]:
+    return _scan(task, task.budget.less(task.effort).pays_for(MAX_VARIABLES, SHARE * FINE))
 
 
-def search(
-    view: View,
-    evidence: Evidence,
-    proposal: Proposals,
-    model: Model,
-    rng: np.random.Generator,
-    budget: Budget,
-) -> Task[Findings]:
-    """Carry out one draw, survey or glance."""
-    gauge, base, purpose = view.gauge, view.archive[proposal.parents[:, 0]], Purpose(proposal.purpose[0])
-    nothing = Findings(evidence, Attempts.none(gauge.n_obj), view.members[:0], base.points[:0])
-    if purpose is Purpose.DRAW:
-        starts = yield from model.evaluate(drawn(gauge.scaling, base.X[0], gauge.tuning.draws, rng))
-        return replace(nothing, evidence=replace(evidence, has_drawn=True), starts=starts)
-
-    is_feasible, findings = bool(base.on_front[0]), nothing
-    if is_feasible or (base.finite[0] and not gauge.shape.n_eq):  # no move of one variable meets an equality
-        scans = budget.less(proposal.price[0]).pays_for(MAX_VARIABLES, SHARE * FINE)
-        effort, scans = int(proposal.price[0]), scans if purpose is Purpose.SURVEY else 0
-        findings = yield from _survey(view, nothing, base, model, rng, effort=effort, scans=scans)
-    evidence = findings.evidence
-    if purpose is Purpose.SURVEY:
-        owed = not is_feasible or (evidence.local_fronts and not len(findings.members))
-        evidence = replace(evidence, surveys=evidence.surveys + 1, owed=owed)
-    witness = proposal.aim if is_feasible else np.full_like(proposal.aim, np.inf)
-    return replace(findings, evidence=evidence, attempt=Attempts.at(purpose, proposal.aim, witness))
+def glance(task: Round) -> Task[Findings]:
+    return _scan(task, 0)
 
 
-def _survey(
-    view: View,
-    before: Findings,
-    base: Archive,
-    model: Model,
-    rng: np.random.Generator,
-    *,
-    effort: int,
-    scans: int,
-) -> Task[Findings]:
-    """About `effort` points along single variables, and fine scans of up to `scans` of those."""
-    gauge, evidence, is_feasible = view.gauge, before.evidence, bool(base.on_front[0])
+def _scan(task: Round, scans: int) -> Task[Findings]:
+    """Points along single variables, and fine scans of up to `scans` of those."""
+    view, base, model, rng, effort = task.view, task.base, task.model, task.rng, task.effort
+    gauge, evidence, is_feasible = view.gauge, task.memory.evidence, bool(base.on_front[0])
     fruitless = view.ledger.count(Purpose.SURVEY)
     variables = rng.permutation(gauge.shape.n_var)[: min(MAX_VARIABLES, effort // 3)]
     count = int(np.clip(effort // len(variables), 4, 64))
@@ -106,9 +66,9 @@ def _survey(
     if len(winner) and is_feasible and rugged.any():  # the new front may not dominate the old ends
         aims, local_fronts = unsought_ends(view), True
         members += launched(gauge, winner[np.zeros(len(aims), dtype=int)], Purpose.END, aims)
-    local_fronts |= bool(len(winner) and not is_feasible and evidence.surveys)
-    evidence = replace(evidence, rugged=evidence.rugged or bool(turning.any()), local_fronts=local_fronts)
-    return replace(before, evidence=evidence, members=members, starts=starts)
+    local_fronts |= bool(len(winner) and not is_feasible and fruitless)
+    evidence = Evidence(evidence.rugged or bool(turning.any()), local_fronts)
+    return Findings(replace(task.memory, evidence=evidence), members, starts)
 
 
 def _thresholds(gauge: Gauge) -> Array:

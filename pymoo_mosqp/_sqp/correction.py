@@ -1,0 +1,39 @@
+"""A step with borrowed Jacobians, which costs one evaluation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._model.rounds import Task
+from .._table import Array
+from .directions import solved, subproblems_of
+from .feasibility import Evaluate
+from .linearisation import linearise
+from .members import AnyIterates
+from .merit import last_penalties, merit_at, steered
+from .settings import Frame
+from .stopping import kkt_errors
+
+
+def correct(
+    frame: Frame, evaluate: Evaluate, members: AnyIterates, jacobians: Array
+) -> Task[tuple[AnyIterates, Array]]:
+    """New members brought to their aims and constraints, and a mask of those that moved."""
+    shape, members, moved = frame.shape, members.copy(), np.zeros(len(members), dtype=bool)
+    local = linearise(frame, members, jacobians)
+    gap = kkt_errors(local, local.multipliers, shape.n_obj)[1]
+    off = (frame.settings.gap_weight * gap > frame.settings.tol) | ~frame.feasible(members.values)
+    if not (rows := np.flatnonzero(off)).size:
+        return members, moved
+    local = local.view(rows)
+    subproblems = subproblems_of(frame, members.view(rows), local)
+    direction = yield from solved(frame, subproblems, np.arange(len(rows)), local.levels)
+    if (kept := np.flatnonzero(direction.solved & direction.step.any(1))).size:
+        rows, local, direction = rows[kept], local.view(kept), direction.view(kept)
+        penalties = steered(shape, local, direction, last_penalties(members.view(rows), local))
+        trial = yield from evaluate(frame.scaling.moved(members.X[rows], direction.step))
+        before = merit_at(shape, local, local.values, penalties)
+        moved[rows] = merit_at(shape, local, trial.values, penalties) < before
+        members[moved] = trial[moved[rows]]
+        members.multipliers[rows] = direction.multipliers / local.units
+    return members, moved

@@ -1,0 +1,158 @@
+"""The subproblem at a kink, where an output's model is the largest of several linear ones, its *cuts*.
+
+A kinked inequality holds for each of its cuts. A kinked objective gets a variable that lies above them all,
+as if the user had written the max that way. The multipliers then mix the cuts into one gradient for each
+output, and the usual test of convergence applies to that: zero is in the hull of nearby gradients
+(Kiwiel, Methods of Descent for Nondifferentiable Optimization, 1985).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._matrices import DenseStack, Matrix
+from .._model.shape import Shape
+from .._table import Array
+from . import qp
+from .linearisation import Linearisation
+from .settings import Frame
+from .subproblem import DenseSubproblems, Direction, programs_of, settled, solve_damped
+
+STALE = 1e-3  # what a cut from an earlier step counts in the gap, so that it certifies nothing
+
+
+@dataclass
+class Cuts(Linearisation):
+    """Each member has c cuts, some of which only pad the table. They stand for their outputs' rows."""
+
+    owners: Array  # (k, c, n_rows) marks each cut's output
+    samples: Array  # (k, c) the rows of the bundle that they come from
+    slopes: Array  # (k, c, n_var)
+    offsets: Array  # (k, c) from the output's level to the cut's; -inf for padding
+    errors: Array  # (k, c) how far each lies below its output
+    extent: Array  # (k,) the squared distance of the farthest fresh sample
+
+    @classmethod
+    def of(cls, frame: Frame, local: Linearisation, X: Array, bundles: Array) -> Cuts:
+        (k, n), m, lengths = X.shape, frame.shape.n_obj, frame.scaling.lengths
+        c = max(len(bundle.samples) * bundle.kinked.sum() for bundle in bundles)
+        owners, samples = np.zeros((k, c, frame.shape.n_rows), dtype=bool), np.zeros((k, c), dtype=int)
+        slopes, offsets, errors = np.zeros((k, c, n)), np.full((k, c), -np.inf), np.zeros((k, c))
+        extent = np.zeros(k)
+        for i, bundle in enumerate(bundles):
+            own, units = bundle.samples, local.units[i]
+            below = own.errors(X[i], local.values[i]) / units
+            rows, outputs = np.nonzero(np.broadcast_to(bundle.kinked, below.shape))
+            part, extent[i] = slice(len(rows)), (((own.X[own.is_fresh] - X[i]) / lengths) ** 2).sum(1).max()
+            owners[i, np.arange(len(rows)), outputs], samples[i, part] = True, rows
+            slopes[i, part] = own.jacobians[rows, outputs] * lengths / units[outputs, None]
+            errors[i, part] = below[rows, outputs] + np.where(own.is_fresh, 0, STALE)[rows]
+            offsets[i, part] = (below.min(0) - below)[rows, outputs]
+            # As for a smooth inequality, a cut aims a margin inside unless it holds already.
+            level = (local.values[i] / units - below)[rows, outputs]
+            norms = np.linalg.norm(slopes[i, part], axis=1)
+            aimed = level + frame.settings.margin * norms
+            aimed = np.where(local.values[i, outputs] > 0, aimed, np.minimum(aimed, 0))
+            aimed[(norms == 0) & (level <= 0)] = -np.inf
+            offsets[i, part] = np.where(outputs < m, offsets[i, part], aimed - local.levels[i, outputs])
+        return cls(
+            **vars(local),
+            owners=owners,
+            samples=samples,
+            slopes=slopes,
+            offsets=offsets,
+            errors=errors,
+            extent=extent,
+        )
+
+    @property
+    def kinked(self) -> Array:
+        return np.asarray((self.owners & np.isfinite(self.offsets)[..., None]).any(1))
+
+    def changes(self, d: Array) -> Array:
+        cuts = self.offsets + (self.slopes @ d[..., None])[..., 0]
+        largest = np.where(self.owners, cuts[..., None], -np.inf).max(1)
+        return np.where(self.kinked, largest, self.rows.times(d))
+
+    def constraints(self, member: int, shape: Shape) -> tuple[Matrix, Array, int]:
+        rows, levels, _ = super().constraints(member, shape)
+        plain, owners = ~self.kinked[member, shape.n_obj :], self.owners[member, :, shape.n_obj :]
+        cuts = owners.any(1) & np.isfinite(self.offsets[member])
+        rows = np.vstack([self.slopes[member, cuts], rows[plain]])
+        levels = np.concatenate([(self.offsets[member] + owners @ levels)[cuts], levels[plain]])
+        return rows, levels, len(levels) - shape.n_eq
+
+    def shares(self, multipliers: Array) -> Array:
+        """(k, c, n_rows): each cut's share of its output's multiplier, from the cuts' own (k, c)."""
+        weights = self.owners * multipliers[..., None]
+        return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+
+    def with_shares(self, bundles: Array, direction: Direction) -> Array:
+        """The bundles that these cuts came from, with the shares that their samples had in the directions."""
+        assert isinstance(direction, CutDirection)
+        result, shares = bundles.copy(), self.shares(direction.of_cuts)
+        for i in np.flatnonzero(direction.solved):
+            own = np.zeros_like(bundles[i].samples.shares)
+            np.add.at(own, self.samples[i], shares[i])
+            result[i] = replace(bundles[i], samples=replace(bundles[i].samples, shares=own))
+        return result
+
+    def mixed(self, direction: Direction) -> tuple[Linearisation, Array]:
+        """One gradient for each output, and how far those are from belonging to the member's own point."""
+        assert isinstance(self.rows, DenseStack)
+        assert isinstance(direction, CutDirection)
+        shares = self.shares(direction.of_cuts)
+        has_weight = np.asarray(shares.any(1))
+        rows = np.where(has_weight[..., None], shares.swapaxes(1, 2) @ self.slopes, self.rows.matrices)
+        errors = np.where(self.kinked & ~has_weight, STALE, (self.errors[:, None] @ shares)[:, 0])
+        return replace(self, rows=DenseStack(rows)), (direction.multipliers * errors).sum(1) + self.extent
+
+
+@dataclass
+class CutDirection(Direction):
+    of_cuts: Array  # (k, c) multipliers
+
+
+@dataclass(frozen=True)
+class CutSubproblems:
+    smooth: DenseSubproblems
+
+    def solve(self, members: Array, levels: Array) -> Direction:
+        shape, local = self.smooth.shape, self.smooth.local.view(members)
+        assert isinstance(local, Cuts)
+        n, m, r = shape.n_var, shape.n_obj, shape.n_rows
+        plain = programs_of(shape, local, levels, self.smooth.B[members], self.smooth.pull[members])
+        found = solve_damped(_with_cuts(plain, local, levels, m), self.smooth.solver, n, None)
+        of_rows, of_cuts = np.split(found.multipliers[:, n + 1 + m :], [r], axis=1)
+        of_cuts = np.maximum(of_cuts, 0)
+        of_rows[:, m:] += (of_cuts[:, None] @ local.owners)[:, 0, m:]
+        direction = settled(shape, local, found, of_rows)
+        return CutDirection(**vars(direction), of_cuts=of_cuts)
+
+
+def _with_cuts(plain: qp.Programs, local: Cuts, levels: Array, m: int) -> qp.Programs:
+    """The programs with a row for each cut, and a variable for how far each objective exceeds its row."""
+    (k, r, width), kinked, size = plain.A.shape, local.kinked, local.size[:, None]
+    n, c, extra = width - 1, local.offsets.shape[1], np.arange(width, width + m)
+    P, A = np.zeros((k, width + m, width + m)), np.zeros((k, r + c, width + m))
+    P[:, :width, :width], A[:, :r, :width] = plain.P, plain.A
+    P[:, extra, extra] = plain.P[:, n, n, None] * local.tilt[:, None] / size  # a trace, as for t
+    A[:, np.arange(m), extra] = 1
+    of_objectives = local.owners[..., :m].astype(float)
+    A[:, r:, :n], A[:, r:, width:] = local.slopes - of_objectives @ plain.A[:, :m, :n], -of_objectives
+
+    b = plain.b.copy()
+    b[:, m:][kinked[:, m:]] = np.inf
+    own_levels = np.where(local.owners[..., m:], levels[:, None, m:], 0).sum(2)
+    free = np.where(kinked[:, :m], np.inf, 0)
+    return qp.Programs(
+        P,
+        np.hstack([plain.q, np.repeat(local.tilt[:, None] / size, m, axis=1)]),
+        A,
+        np.hstack([b, -local.offsets - own_levels]),
+        np.hstack([plain.lower, -free]),
+        np.hstack([plain.upper, free]),
+        np.hstack([plain.floor, np.full((k, c), -np.inf)]),
+    )

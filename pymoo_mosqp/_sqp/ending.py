@@ -1,0 +1,50 @@
+"""What a member does before it stops: an end tries a smaller rho, and one that is just outside lands."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._model.rounds import Task
+from .._table import Array, is_empty
+from .directions import models_of, subproblems_of
+from .feasibility import Evaluate, land
+from .members import AnyIterates, Status
+from .settings import Frame
+from .stopping import extends_front, step_limit
+
+
+def less_tilted(frame: Frame, ends: AnyIterates, jacobians: Array) -> tuple[AnyIterates, Array]:
+    """The ends with a smaller rho where that would extend the front, and a mask of those that stop."""
+    settings = frame.settings
+    trial = replace(ends, tilt=ends.tilt * settings.tilt_cut)
+    local = models_of(frame, trial, jacobians)
+    direction = subproblems_of(frame, trial, local).solve(np.arange(len(trial)), local.levels)
+    held_back = extends_front(settings, local, direction, np.isfinite(ends.aim))
+    goes_on = held_back & (ends.tilt > settings.least_tilt) & (ends.radius < settings.far)
+    goes_on &= ends.steps < step_limit(frame, ends)
+    changed = replace(
+        ends,
+        held_back=held_back,
+        tilt=np.where(goes_on, trial.tilt, ends.tilt),
+        least=np.full(len(ends), np.inf),
+        idle=np.zeros_like(ends.idle),
+    )
+    return changed, ~goes_on
+
+
+def landed(frame: Frame, evaluate: Evaluate, members: AnyIterates, jacobians: Array) -> Task[AnyIterates]:
+    """Members that stopped outside, moved into the feasible set if they are near it."""
+    settings, scaling, new = frame.settings, frame.scaling, members.copy()
+    new[:] = yield from land(
+        scaling, evaluate, members.points, jacobians, settings.landing_reach, frame.equality_tolerance
+    )
+    near = np.abs((new.X - members.X) / scaling.lengths).max(1) <= settings.rounding_reach
+    new.jacobian[:] = np.where(near & is_empty(new.jacobian), jacobians, new.jacobian)
+    # After a longer move, the test of convergence must be passed again.
+    again = ~near & np.isin(new.status, (Status.CONVERGED, Status.NOISY))
+    new.status[again] = np.where(new.steps < step_limit(frame, new), Status.MOVING, Status.STEP_LIMIT)[again]
+    new.steps[again] += 1
+    new.status[~frame.feasible(new.values)] = Status.INFEASIBLE
+    return new
