@@ -117,6 +117,8 @@ def measure_lengths(
     first = model.scaling.widths
     lengths, shortest = first.copy(), 1e4 * EPSILON * np.abs(point.X[0])
     low, high, felt = np.zeros_like(width), np.full_like(width, np.inf), np.zeros(len(width), dtype=bool)
+    # An inequality that is idle here may bind elsewhere, and then any variable may matter within its width.
+    longest = width if model.shape.n_ieq else LONG * width
     blocked, estimates = felt.copy(), np.zeros_like(width)
     measured = rng.permutation(len(width)) < (MEASURED if model.is_exact else np.inf)
     rows = np.flatnonzero(measured)
@@ -129,7 +131,7 @@ def measure_lengths(
         excess = np.nan_to_num(excess, nan=CLOSE**2)
         high[rows], low[rows] = np.where(excess > 1, now, high[rows]), np.where(excess > 1, low[rows], now)
         guess = _next_length(now, excess, low[rows], high[rows])
-        lengths[rows] = np.minimum(np.maximum(guess, shortest[rows]), LONG * width[rows])
+        lengths[rows] = np.minimum(np.maximum(guess, shortest[rows]), longest[rows])
         change = np.minimum(lengths[rows], width[rows]) / now
         rows = rows[np.maximum(change, 1 / change) >= CLOSE]
         if not len(rows):

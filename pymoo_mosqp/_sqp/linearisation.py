@@ -41,11 +41,6 @@ class Linearisation(Table):
         """f_j - a_j, shifted so that the largest is 0; then g_i + margin, and h_k."""
         return (self.values - self.zero) / self.units
 
-    @property
-    def kinked(self) -> Array:
-        """Marks the outputs whose models have several pieces."""
-        return np.zeros(self.values.shape, dtype=bool)
-
     def changes(self, d: Array) -> Array:
         """Of the levels, as the models predict them for the steps d."""
         return self.rows.times(d)

@@ -19,7 +19,6 @@ from .subproblem import Direction
 
 ABOVE = 1.5  # times a multiplier; any factor above 1 makes the penalty exact
 DECAY = 3  # a penalty falls by at most this factor in a step, which keeps members from cycling
-KINK_ABOVE, KINK_DECAY = 4, 1.2  # a kinked output's multiplier drops whenever its bundle lacks a piece
 LEAST_SIGMA = 0.1
 
 
@@ -42,10 +41,7 @@ def steered(shape: Shape, local: Linearisation, direction: Direction, last: Pena
     m, solved = shape.n_obj, direction.solved[:, None]
     multipliers = np.abs(direction.multipliers)
     multipliers[:, :m] -= local.tilt[:, None]
-    decayed = last.weights / np.where(local.kinked, KINK_DECAY, DECAY)
-    weights = np.where(
-        solved, np.maximum(np.where(local.kinked, KINK_ABOVE, ABOVE) * multipliers, decayed), 0
-    )
+    weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights / DECAY), 0)
     weights[:, :m] = np.where(solved & (multipliers[:, :m] > 0), np.minimum(weights[:, :m], 1), 1)
     sigma = np.maximum(LEAST_SIGMA * local.size, last.sigma / DECAY)
     if solved.all():
