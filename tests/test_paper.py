@@ -85,10 +85,9 @@ def subproblem(df, g, dg, lower, upper):
             system = np.zeros((n + 1 + count, n + 1 + count))
             system[:n, :n] = np.eye(n)
             system[n + 1 :, : n + 1], system[: n + 1, n + 1 :] = rows[active], rows[active].T
-            try:
-                unknowns = np.linalg.solve(system, [0] * n + [-1, *limits[active]])
-            except np.linalg.LinAlgError:
+            if np.linalg.matrix_rank(system) < len(system):  # rounding can hide this from `solve`
                 continue
+            unknowns = np.linalg.solve(system, [0] * n + [-1, *limits[active]])
             if (unknowns[n + 1 :] >= -1e-12).all() and (rows @ unknowns[: n + 1] <= limits + 1e-10).all():
                 return unknowns[:n]
     raise AssertionError("QP(x) always has a solution")

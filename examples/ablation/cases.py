@@ -122,16 +122,13 @@ def of_pymoo(names, budget=None):
     return {name.upper() + label: Case(lambda name=name: black_box(name), budget) for name in names.split()}
 
 
-CASES = {
-    **of_pymoo("zdt1 dtlz2 welded_beam carside zdt3 tnk osy truss2d"),
-    **of_pymoo("welded_beam tnk", 300),
-    **of_pymoo("zdt4 mw10 ctp8", 25_000),
+# One valley each, so a run depends little on luck, and small effects show.
+ONE_VALLEY = {
+    **of_pymoo("zdt1 dtlz2 welded_beam carside zdt3 tnk truss2d"),
+    **of_pymoo("tnk", 300),
     "Rotated ellipsoids": Case(lambda: pair(ellipsoid, ellipsoid, 10)),
     "Rotated ellipsoids, 1,000 evaluations": Case(lambda: pair(ellipsoid, ellipsoid, 10), 1_000),
     "Rotated ZDT1": Case(lambda: rotated_zdt(bowl, 12)),
-    "Rotated ZDT3": Case(lambda: rotated_zdt(bowl, 12, ripple=1), 25_000),
-    "Rotated ZDT4": Case(lambda: rotated_zdt(rastrigin, 10), 25_000),
-    "Rotated Rastrigin": Case(lambda: pair(rastrigin, bowl, 10), 25_000),
     "Rotated 1-norm": Case(lambda: pair(lambda Z: np.abs(Z).sum(1), bowl, 6)),
     "Mixed units": Case(mixed_units),
     "Steep end": Case(lambda: Model(lambda X: [X[:, 0] ** 2, X[:, 0] ** -5], np.array([0.05]), np.ones(1))),
@@ -140,5 +137,13 @@ CASES = {
     "Ball, a rounded input": Case(lambda: on_a_ball(digits=3)),
     "Ball, a rounded constraint": Case(lambda: on_a_ball(rounded_and_idle)),
     "Ball, undefined outside": Case(lambda: on_a_ball(undefined_outside, reach=3)),
+}
+MANY_VALLEYS = {
+    **of_pymoo("zdt6 tnk osy kursawe"),
+    **of_pymoo("zdt4 mw10 ctp4 ctp8", 25_000),
+    "Rotated ZDT3": Case(lambda: rotated_zdt(bowl, 12, ripple=1), 25_000),
+    "Rotated ZDT4": Case(lambda: rotated_zdt(rastrigin, 10), 25_000),
+    "Rotated Rastrigin": Case(lambda: pair(rastrigin, bowl, 10), 25_000),
     "Power flow": Case(power_flow, 25_000),
 }
+CASES = ONE_VALLEY | MANY_VALLEYS

@@ -7,6 +7,7 @@ import numpy as np
 from cases import CASES
 from mechanisms import Without
 from pymoo.optimize import minimize
+from scipy.spatial.distance import cdist
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Effect:
     """Of switching a mechanism off, as means over the seeds."""
 
     volume: float  # lost, in the unit box of all the fronts with a reference point of 1.1
+    gap: float  # gained by the widest gap: the distance to the farthest point of that box's front
     cost: float  # times the evaluations
     converged: float  # points lost
 
@@ -39,13 +41,15 @@ def effect(whole, without):
     """From the outcomes of the same seeds, with the mechanism and without it."""
     best = np.vstack([outcome.front for outcome in whole + without])
     best = best[moocore.is_nondominated(best)]
+    low, span = best.min(0), np.ptp(best, axis=0) + 1e-12
 
     def figures(outcome):
-        scaled = (outcome.front - best.min(0)) / (np.ptp(best, axis=0) + 1e-12)
+        scaled = (outcome.front - low) / span
         volume = moocore.hypervolume(scaled, ref=np.full(best.shape[1], 1.1)) if len(scaled) else 0
-        return volume, np.log(outcome.evaluations), outcome.converged
+        gap = cdist((best - low) / span, scaled).min(1, initial=1).max()
+        return volume, -gap, np.log(outcome.evaluations), outcome.converged
 
-    volume, cost, converged = np.mean(
+    volume, gap, cost, converged = np.mean(
         [np.subtract(figures(a), figures(b)) for a, b in zip(whole, without)], 0
     )
-    return Effect(volume, np.exp(-cost), converged)
+    return Effect(volume, gap, np.exp(-cost), converged)

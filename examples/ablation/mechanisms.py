@@ -13,7 +13,7 @@ def without_search(purpose):
     return {"searches": tuple(other for other in ROUNDS if other is not purpose)}
 
 
-SWITCHES = {
+OF_THE_METHOD = {
     "Second-order correction": {"bends": False},
     "Shrinking ρ at the ends": {"least_tilt": Settings.tilt},
     "Giving up far behind": {"hopeless": 0},
@@ -31,6 +31,8 @@ SWITCHES = {
     "Borrowed Jacobians": {"corrections": 0},
     "Jumps to the best point": {"jumps": False},
     "Extensions": {"extends": False},
+}
+OF_THE_SEARCH = {
     "Strays": {"follows_strays": False},
     "Scans": without_search(Purpose.SURVEY),
     "Glances": without_search(Purpose.GLANCE),
@@ -39,6 +41,7 @@ SWITCHES = {
     "Genetic algorithm": without_search(Purpose.BREED),
     "CMA-ES": without_search(Purpose.EVOLVE),
 }
+SWITCHES = OF_THE_METHOD | OF_THE_SEARCH
 
 
 class Without(MOSQP):

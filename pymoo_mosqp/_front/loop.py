@@ -189,10 +189,12 @@ class FrontRun(Run):
 
         front = gauge.scaled(self.archive)[self.archive.on_front]
         self.ledger = self.ledger.lapsed(gauge, front)
+        if len(front) and not before.on_front.any():
+            self.explorer = self.explorer.with_new_accounts()
         self.explorer = self.explorer.after_seeing(gauge, before, front).after_ends(gauge, self.minima, front)
         if len(stopped):
             self.ledger = outcomes.of_members(self.view(), stopped)
-            self.explorer = self.explorer.after_seeing(gauge, stopped, front)
+            self.explorer = self.explorer.after_stopping(gauge, stopped, front)
             self.minima = np.minimum(self.minima, confirmed_minima(gauge, stopped))
 
     # What checkpoints and users see

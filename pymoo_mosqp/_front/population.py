@@ -14,11 +14,12 @@ from .ends import end_remarks
 from .explore.search import Evidence
 from .gaps import curve_through
 from .members import Purpose
-from .selection import distinct, spread_out
+from .selection import distinct, lead_over, spread_out
 from .view import View
 
 SETTLED_APPEAL = 30  # a settled point is shown although an unrefined one would be that much more even
 TRUSTED_APPEAL = 10  # the same for a trusted one
+ALONE = 2  # in 1 / size: the lead of a candidate that no settled point stands in for
 
 
 def population(view: View, *, finished: bool) -> tuple[Members, Array]:
@@ -65,14 +66,21 @@ def _as_members(table: Members) -> Members:
 
 
 def _front(view: View, *, finished: bool) -> Array:
-    """An even choice of distinct, non-dominated rows. In a finished run, only settled points count."""
+    """An even choice of distinct, non-dominated rows.
+
+    A finished run shows settled points, and other ones only where no member could settle.
+    """
     gauge, archive, rows = view.gauge, view.archive, view.settled
     F = gauge.scaled(archive)
     if finished and len(rows) > gauge.size and view.axis is not None:
         even = curve_through(view, rows, F[rows]).uncrowded(gauge.size).rows
         rows = even if len(even) >= gauge.size else rows
-    if not (finished and len(rows)):
-        rows = np.concatenate([rows, view.candidates])
+    candidates = view.candidates
+    if finished and len(rows):
+        alone = lead_over(F[candidates], F[rows]) > ALONE / gauge.size
+        candidates = candidates[alone & (len(rows) < gauge.pop_size)]
+    if len(candidates):
+        rows = np.concatenate([rows, candidates])
         rows = rows[nondominated(gauge.objectives(archive)[rows])]
     rows = rows[distinct(F[rows], gauge.same)]
     appeal = np.where(archive.settled, SETTLED_APPEAL, np.where(archive.trusted, TRUSTED_APPEAL, 1))

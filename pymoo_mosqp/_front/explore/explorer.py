@@ -70,6 +70,13 @@ class Explorer:
     def evidence(self) -> Evidence:
         return self.memory.evidence
 
+    def after_stopping(self, gauge: Gauge, stopped: AimedMembers, front: Array) -> Explorer:
+        """A member that stopped short of the first feasible point shows a false minimum of the violation."""
+        seekers = (Purpose.SEED,) if len(front) else (Purpose.SEED, Purpose.RESTART)
+        if (among(stopped.purpose, *seekers) & ~gauge.feasible(stopped)).any():
+            return self.knowing(local_fronts=True)
+        return self.after_seeing(gauge, stopped, front)
+
     def after_seeing(self, gauge: Gauge, stopped: Archive | AimedMembers, front: Array) -> Explorer:
         """A seed or an end that stopped at a critical point far behind the front shows a local front."""
         critical = among(stopped.purpose, Purpose.SEED, Purpose.RESTART, Purpose.END)
@@ -85,6 +92,10 @@ class Explorer:
         passed = front.min(0, initial=np.inf) < gauge.scales.apply(minima) - LOCAL * gauge.worthwhile
         return self.knowing(rugged=True) if passed[np.isfinite(minima)].any() else self
 
+    def with_new_accounts(self) -> Explorer:
+        """What the searches gained on the way to the feasible set says little about their worth inside it."""
+        return Explorer(self.memory)
+
     def knowing(self, **facts: bool) -> Explorer:
         return replace(self, memory=replace(self.memory, evidence=replace(self.evidence, **facts)))
 
@@ -93,9 +104,8 @@ class Explorer:
     ) -> Task[tuple[Explorer, Findings, Attempts]]:
         """Carry out one round. Its attempt counts as fruitless until the front beside its base improves."""
         gauge, base, purpose = view.gauge, view.archive[proposal.parents[:, 0]], Purpose(proposal.purpose[0])
-        is_stuck = not (len(view.front) or view.is_moving(Purpose.SEED))  # at a false minimum of violation
-        memory = (self.knowing(local_fronts=True) if is_stuck else self).memory
-        task = Round(view, memory, model, base, proposal.aim[0], int(proposal.price[0]), meter.budget, rng)
+        effort = int(proposal.price[0])
+        task = Round(view, self.memory, model, base, proposal.aim[0], effort, meter.budget, rng)
         own = Meter(gauge.shape, meter.budget)
         findings = yield from own.watch(SEARCH[purpose](task))
 

@@ -30,8 +30,8 @@ class Doubt(IntEnum):
 # The fruitless rounds after which a search is given up, for each doubt; and the same within a budget.
 PATIENCE = {
     Purpose.SURVEY: ((1, 1, 2), (1, 2, 10)),
-    Purpose.DRAW: ((0, 1, 2), (0, 1, 10)),
     Purpose.RELAX: ((0, 1, 2), (0, 2, 10)),
+    Purpose.DRAW: ((0, 1, 2), (0, 1, 10)),
     Purpose.BREED: ((0, 0, 1), (0, 2, 10)),
     Purpose.EVOLVE: ((0, 0, 1), (0, 1, 10)),
 }
