@@ -139,7 +139,7 @@ ONE_VALLEY = {
     "Ball, undefined outside": Case(lambda: on_a_ball(undefined_outside, reach=3)),
 }
 MANY_VALLEYS = {
-    **of_pymoo("zdt6 tnk osy kursawe"),
+    **of_pymoo("zdt6 tnk osy kursawe mw1"),
     **of_pymoo("zdt4 mw10 ctp4 ctp8", 25_000),
     "Rotated ZDT3": Case(lambda: rotated_zdt(bowl, 12, ripple=1), 25_000),
     "Rotated ZDT4": Case(lambda: rotated_zdt(rastrigin, 10), 25_000),

@@ -16,7 +16,6 @@ def without_search(purpose):
 OF_THE_METHOD = {
     "Second-order correction": {"bends": False},
     "Shrinking ρ at the ends": {"least_tilt": Settings.tilt},
-    "Giving up far behind": {"hopeless": 0},
     "Bundles": {"pieces": 0},
     "Lengths": {"measures_lengths": False},
     "Stairs": {"seeks_stairs": False},
@@ -33,6 +32,7 @@ OF_THE_METHOD = {
     "Extensions": {"extends": False},
 }
 OF_THE_SEARCH = {
+    "Giving up far behind": {"hopeless": 0},
     "Strays": {"follows_strays": False},
     "Scans": without_search(Purpose.SURVEY),
     "Glances": without_search(Purpose.GLANCE),
