@@ -73,12 +73,17 @@ def test_the_script_prints_a_row():
     assert printed.splitlines()[-1].startswith("| Cubic blends | 1.")
 
 
+def ripples(X):
+    return b(X) + 5 * (1 - np.cos(25 * X[:, 1:])).sum(1, keepdims=True)
+
+
 def test_without_exploring_a_run_is_cheaper_and_stays_in_its_valley():
     plain, searching = (solve(Formula(b), explore=explore) for explore in (False, True))
     assert len(plain.F) == 100
     assert n_eval(plain) < n_eval(searching) - 50
-    stuck = solve(get_problem("zdt4", n_var=5), pop_size=20, gradient="forward", explore=False)
-    assert stuck.F[:, 1].min() > 0.1
+    start = {"sampling": [0.5, 1.7, -1.2], "pop_size": 10}
+    stuck, free = (solve(Formula(ripples, 3), explore=explore, **start) for explore in (False, True))
+    assert free.F.min() < 1e-6 < 0.1 < stuck.F.min()
 
 
 def test_a_budget_is_spent_on_valleys_but_not_on_a_smooth_problem():
