@@ -2,6 +2,10 @@
 
 from ._algorithm import MOSQP
 from ._pymoo.sampling import LineSampling
+from ._results.plot import plot_front
+from ._results.refining import refine
+from ._results.table import to_frame
 from ._study import Comparison, compare
 
-__all__ = ["MOSQP", "Comparison", "LineSampling", "compare"]
+__version__ = "0.1.0"
+__all__ = ["MOSQP", "Comparison", "LineSampling", "compare", "plot_front", "refine", "to_frame"]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +11,23 @@ from ._front.loop import FrontRun
 from ._model.model import Model
 from ._model.shape import Shape
 from ._paper import PaperRun
+from ._pymoo.designs import repairs
 from ._pymoo.driver import Driver
 from ._pymoo.limits import check_size
-from ._pymoo.options import PYMOO_KEYWORDS, check_names, check_values
+from ._pymoo.options import IDLE_KEYWORDS, PYMOO_KEYWORDS, check_names, check_values
+from ._pymoo.problems import shape_of
 from ._pymoo.sampling import draw_starts, given_starts, told_values
+from ._pymoo.variables import are_named
+from ._region import Region
 from ._run import Run
+from ._sqp.members import Status
+
+Limits = Mapping[int, tuple[float | None, float | None]]
 
 COMMON = ("pop_size", "sampling", "gradient", "qp_solver", "tol", "check_gradient")
 # Each method's run, its own options, and its limit on n_var: the paper's QP has a row for every bound.
 METHODS: dict[str, tuple[type[Run], tuple[str, ...], int]] = {
-    "default": (FrontRun, ("explore",), 1_000_000),
+    "default": (FrontRun, ("explore", "region", "repair"), 1_000_000),
     "paper": (PaperRun, ("r", "beta", "sigma0", "max_steps"), 2_000),
 }
 
@@ -48,8 +56,14 @@ class MOSQP(Driver):
     explore
         Whether to search for other pieces of the front, and for better local fronts. False saves evaluations
         on a model that is known to have one valley.
+    region
+        The part of the front that is wanted, as (least, most) by objective, such as ``{0: (3000, 4000)}``.
+        None stands for no limit.
+    repair
+        A pymoo Repair. The model sees, and the result holds, repaired points.
     **kwargs
-        pymoo's keywords, such as callback, output, save_history and return_least_infeasible.
+        pymoo's keywords, such as callback, output, save_history and return_least_infeasible. NSGA2's
+        operators are accepted with a warning, and have no effect.
 
     Examples
     --------
@@ -60,7 +74,10 @@ class MOSQP(Driver):
     """
 
     __module__ = "pymoo_mosqp"  # the name that checkpoints hold
-    explore = True  # for checkpoints from before this option
+    # For checkpoints from before these options
+    explore = True
+    region: Limits | None = None
+    _idle: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -72,11 +89,14 @@ class MOSQP(Driver):
         *,
         check_gradient: bool = True,
         explore: bool = True,
+        region: Limits | None = None,
+        repair: Any = None,
         **kwargs: Any,
     ) -> None:
-        check_names(kwargs, (*COMMON, "explore", *PYMOO_KEYWORDS))
+        check_names(kwargs, COMMON + METHODS["default"][1] + PYMOO_KEYWORDS, IDLE_KEYWORDS)
         super().__init__(**kwargs)
-        self._method, self.explore = "default", explore
+        self._method, self._idle = "default", tuple(name for name in kwargs if name in IDLE_KEYWORDS)
+        self.explore, self.region, self.repair = explore, region, repair
         self.pop_size, self.sampling, self.tol = pop_size, sampling, tol
         self.gradient, self.check_gradient, self.qp_solver = gradient, check_gradient, qp_solver
         check_values(self._options())
@@ -112,7 +132,7 @@ class MOSQP(Driver):
         sampling, gradient, qp_solver, **kwargs
             As for `MOSQP`.
         """
-        check_names(kwargs, COMMON + METHODS["paper"][1] + PYMOO_KEYWORDS)
+        check_names(kwargs, COMMON + METHODS["paper"][1] + PYMOO_KEYWORDS, IDLE_KEYWORDS)
         algorithm = cls(pop_size, sampling, gradient, qp_solver, tol, **kwargs)
         algorithm.__dict__.update(_method="paper", r=r, beta=beta, sigma0=sigma0, max_steps=max_steps)
         check_values(algorithm._options())
@@ -123,29 +143,65 @@ class MOSQP(Driver):
 
     def setup(self, problem: Any, **kwargs: Any) -> MOSQP:
         # pymoo writes the keywords of minimize() onto the algorithm, so they are options too.
-        check_names(kwargs, (*self._options(), *PYMOO_KEYWORDS, "progress"))
+        check_names(kwargs, (*self._options(), *PYMOO_KEYWORDS, "progress"), IDLE_KEYWORDS)
         check_values({**self._options(), **kwargs})
+        if idle := [name for name in IDLE_KEYWORDS if name in (*self._idle, *kwargs)]:
+            warnings.warn(f"These options have no effect on MOSQP: {', '.join(idle)}.", stacklevel=3)
         super().setup(problem, **kwargs)
         return self
 
     def _new_run(self, problem: Any) -> Run:
-        kind, _, max_variables = METHODS[self._method]
-        given = given_starts(self.sampling)
-        members = max(self.pop_size, 0 if given is None else len(given))
-        check_size(problem, members, max_variables, sparse=kind is FrontRun, function=callable(self.gradient))
-        shape = Shape.of(problem)
-        starts = draw_starts(self.sampling, problem, shape, self.pop_size, self.random_state)
-        more = {"are_given": self.sampling is not None, "told": told_values(self.sampling, shape, starts)}
-        return self._run_of(shape, starts=starts, seed=self._draw_seed(), **more if kind is FrontRun else {})
+        is_default, given = self._method == "default", given_starts(self.sampling)
+        self._check_size(problem, max(self.pop_size, 0 if given is None else len(given)))
+        shape = shape_of(problem, takes_vars=is_default)
+        if self._needs_differences and self.gradient not in ("auto", "forward", "central"):
+            raise ValueError(
+                f"With repair= or vars=, derivatives come from differences. Omit gradient={self.gradient!r}."
+            )
+        starts = draw_starts(self, problem, shape)
+        more = {
+            "are_given": self.sampling is not None,
+            "told": told_values(self.sampling, problem, shape, starts),
+        }
+        return self._run_of(shape, starts=starts, seed=self._draw_seed(), **more if is_default else {})
+
+    def _redirect(self, pop_size: int | None, region: Limits | None, termination: Any) -> MOSQP:
+        """Make the run go on towards another size or region, under a new termination."""
+        run = self._book.run
+        if not isinstance(run, FrontRun):
+            raise ValueError("refine() cannot go on from MOSQP.paper(); use MOSQP(sampling=result.pop).")
+        self.pop_size = self.pop_size if pop_size is None else pop_size
+        self.region = self.region if region is None else region
+        check_values(self._options())
+        self._check_size(self.problem, self.pop_size)
+        wanted = int(self.pop_size), Region.of(self.region, self.problem.n_obj)
+        if wanted != (run.pop_size, run.region):
+            shown = self._snapshot()
+            best = shown.members[shown.best]
+            kept = best.points[best.status == int(Status.CONVERGED)]
+            self._journal = self._book.redirected(lambda run: run.refined(*wanted, kept))
+        self._restart(termination)
+        return self
+
+    def _check_size(self, problem: Any, members: int) -> None:
+        is_default, most = self._method == "default", METHODS[self._method][2]
+        check_size(problem, members, most, sparse=is_default, function=callable(self.gradient))
+
+    @property
+    def _needs_differences(self) -> bool:
+        return repairs(self.repair) or are_named(self.problem)
 
     def _run_of(self, shape: Shape, **drawn: Any) -> Run:
         kind, names, _ = METHODS[self._method]
         shape = replace(shape, members=max(int(self.pop_size), len(drawn["starts"])))
+        gradient = "differences" if self.gradient == "auto" and self._needs_differences else self.gradient
+        seeks_pattern = kind is FrontRun and not shape.is_mixed
         return kind(
-            model=Model.of(shape, self.gradient, self.check_gradient, seeks_pattern=kind is FrontRun),
+            model=Model.of(shape, gradient, self.check_gradient, seeks_pattern=seeks_pattern),
             pop_size=int(self.pop_size),
             qp_solver=self.qp_solver,
             tol=float(self.tol),
+            region=Region.of(self.region, shape.n_obj),
             **drawn,
-            **{name: getattr(self, name) for name in names},
+            **{name: getattr(self, name) for name in names if name not in ("region", "repair")},
         )

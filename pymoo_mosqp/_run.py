@@ -13,6 +13,7 @@ from ._budget import Budget
 from ._model.model import Model
 from ._model.rounds import Points, Task
 from ._model.shape import Shape
+from ._region import Region
 from ._sqp.feasibility import land
 from ._sqp.members import Members, Status
 from ._table import Array, empty_cells
@@ -48,6 +49,7 @@ class Snapshot:
     moving: int  # members that will take another step
     source: str  # of derivatives; empty until it is chosen
     remarks: list[str]
+    region: Region
 
 
 @dataclass
@@ -63,6 +65,7 @@ class Run:
     generations: int = 0
     finished: bool = False
     draws: int = 0
+    region: Region = field(default_factory=Region)
     members: Members = field(init=False)
     is_built = True  # whether a tolerance on the front's change may end the run
 
@@ -148,6 +151,7 @@ class Run:
             moving=int(self.members.moving.sum()),
             source=self.model.source,
             remarks=self.remarks(),
+            region=self.region,
         )
 
     def population(self) -> tuple[Members, Array]:

@@ -3,6 +3,7 @@
 import zlib
 
 import numpy as np
+import scipy.linalg
 from models import B, b_objectives
 from pymoo.optimize import minimize
 
@@ -40,3 +41,28 @@ def solve(problem, termination=None, seed=1, **options):
 
 def count(result, status):
     return int((result.opt.get("status") == status).sum())
+
+
+def ten_bar_truss(areas):
+    """Mass, largest displacement, the bars' stresses, and the least frequency."""
+    nodes = np.array([[720, 360], [720, 0], [360, 360], [360, 0], [0, 360], [0, 0]])
+    ends = np.eye(6)[[[4, 2, 5, 3, 2, 0, 4, 5, 2, 3], [2, 0, 3, 1, 3, 1, 3, 2, 1, 0]]]
+    along = (ends[1] - ends[0]) @ nodes
+    lengths = np.hypot(*along.T)
+    strain = ((ends[1] - ends[0])[:, :, None] * (along / lengths[:, None])[:, None]).reshape(10, 12)[:, :8]
+    stiffness = strain.T @ (strain * (1e4 * areas / lengths)[:, None])
+    u, masses = np.linalg.solve(stiffness, -100.0 * np.isin(range(8), [3, 7])), 0.1 * areas * lengths
+    inertia = np.diag(masses @ np.repeat(ends.mean(0), 2, axis=1)[:, :8] / 386.1e3)
+    hertz = np.sqrt(scipy.linalg.eigvalsh(stiffness, inertia)[0]) / 2 / np.pi
+    return masses.sum(), np.abs(u).max(), 1e4 * strain @ u / lengths, hertz
+
+
+def truss_problem(*, by_member):
+    """With stresses of 25 ksi at most, as one constraint or as twenty, and 15 Hz at least."""
+
+    def row(areas):
+        mass, displacement, stresses, hertz = ten_bar_truss(areas)
+        stresses = np.r_[stresses, -stresses]
+        return np.r_[mass, displacement, (stresses if by_member else stresses.max()) - 25, 15 - hertz]
+
+    return Formula(lambda X: np.array([row(x) for x in X]), 10, n_ieq=21 if by_member else 2, xl=0.1, xu=35.0)

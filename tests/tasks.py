@@ -7,7 +7,7 @@ from pymoo.core.problem import Problem
 
 from pymoo_mosqp._model.rounds import Answer, Points
 from pymoo_mosqp._model.scaling import Scaling
-from pymoo_mosqp._model.shape import Shape
+from pymoo_mosqp._pymoo.problems import shape_of
 from pymoo_mosqp._table import empty_cells
 
 
@@ -19,7 +19,7 @@ def for_random_cases(test):
 
 def unit_scaling(n_var, central=False, **counts):
     problem = Problem(n_var=n_var, xl=0.0, xu=1.0, **{"n_obj": 2, **counts})
-    return Scaling.textbook(Shape.of(problem), central=central)
+    return Scaling.textbook(shape_of(problem), central=central)
 
 
 def evaluated(function, X):

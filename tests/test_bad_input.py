@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from models import B, b_objectives, b_with
 from pymoo.core.problem import Problem
-from pymoo.core.variable import Integer, Real
 from pymoo.operators.sampling.rnd import FloatRandomSampling
 from pymoo.optimize import minimize
 from runs import both_methods
@@ -66,7 +65,6 @@ def test_options_may_be_numpy_numbers_and_given_to_minimize():
         ({"vtype": int}, "integer or binary"),
         ({"vtype": np.int32}, "integer or binary"),
         ({"vtype": bool}, "integer or binary"),
-        ({"vars": {"a": Real(bounds=(0, 1)), "b": Integer(bounds=(0, 9))}}, "mixed variables"),
         ({"xl": np.array([0, 3])}, r"xl\[1\] = 3 and xu\[1\] = 2"),
         ({"xl": np.inf, "xu": np.inf}, r"xl\[0\] = inf"),
         ({"xu": np.array([1, np.nan])}, "xu holds NaN"),

@@ -5,6 +5,7 @@ import threading
 
 import numpy as np
 import pytest
+from autograd.tracer import getval
 from pymoo.core.evaluator import Evaluator
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
@@ -27,7 +28,7 @@ class Recorded(Problem):
         super().__init__(n_var=len(xl), n_obj=m, n_ieq_constr=p, n_eq_constr=q, **bounds)
 
     def _evaluate(self, X, out, *args, **kwargs):
-        self.batches.append(X)
+        self.batches.append(getval(X))
         out.update({key: part(*X.T) for key, part in self.formulas.items() if part})
 
     @property
@@ -198,7 +199,7 @@ def test_it_has_the_starts_of_algorithm_1(sampling):
 def test_every_evaluation_is_counted_and_inside_the_bounds(kind, gradient, capfd):
     problem = Recorded(bowls, lambda x, y: [1 - x * y], xl=(0.5, 1), xu=(1.5, 1 + 1e-6))
     result = minimize(problem, kind(6, gradient=gradient), seed=1)
-    X = np.vstack([getattr(batch, "_value", batch) for batch in problem.batches])
+    X = np.vstack(problem.batches)
     assert result.success
     assert result.algorithm.evaluator.n_eval == len(X)
     assert (problem.xl <= X).all()

@@ -73,16 +73,17 @@ def test_the_script_prints_a_row():
     assert printed.splitlines()[-1].startswith("| Cubic blends | 1.")
 
 
-def ripples(X):
-    return b(X) + 5 * (1 - np.cos(25 * X[:, 1:])).sum(1, keepdims=True)
+def two_valleys(X):
+    """In x1, a local one near 1.5 and the best one near -1."""
+    return b(X * [1, 0]) + np.minimum(0.5 + (X[:, 1:] - 1.5) ** 2, (X[:, 1:] + 1) ** 2)
 
 
 def test_without_exploring_a_run_is_cheaper_and_stays_in_its_valley():
     plain, searching = (solve(Formula(b), explore=explore) for explore in (False, True))
     assert len(plain.F) == 100
     assert n_eval(plain) < n_eval(searching) - 50
-    start = {"sampling": [0.5, 1.7, -1.2], "pop_size": 10}
-    stuck, free = (solve(Formula(ripples, 3), explore=explore, **start) for explore in (False, True))
+    start = {"sampling": np.linspace([-1, 1.2], [2, 1.9], 10), "pop_size": 10}
+    stuck, free = (solve(Formula(two_valleys), explore=explore, **start) for explore in (False, True))
     assert free.F.min() < 1e-6 < 0.1 < stuck.F.min()
 
 

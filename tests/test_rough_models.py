@@ -4,8 +4,7 @@ import autograd.numpy as anp
 import moocore
 import numpy as np
 import pytest
-import scipy.linalg
-from formulas import Formula, b, chance, columns, count, solve
+from formulas import Formula, b, chance, columns, count, solve, truss_problem
 from models import assert_b_front, b_with
 from pymoo.problems import get_problem
 from runs import n_eval
@@ -109,8 +108,9 @@ def test_a_front_on_a_slanted_kink_is_certified_to_its_ends(kind):
     assert count(result, "converged") >= 90
 
 
-def test_points_on_the_kink_of_the_two_bar_truss():
-    assert count(solve(get_problem("truss2d"), gradient="forward"), "converged") >= 90
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_points_on_the_kink_of_the_two_bar_truss(seed):
+    assert count(solve(get_problem("truss2d"), gradient="forward", seed=seed), "converged") >= 90
 
 
 def test_clipped_constraints():
@@ -122,23 +122,9 @@ def test_clipped_constraints():
     assert count(result, "converged") >= 90
 
 
-def ten_bar_truss(areas):
-    """Mass, largest displacement, largest stress over 25 ksi, and least frequency under 15 Hz."""
-    nodes = np.array([[720, 360], [720, 0], [360, 360], [360, 0], [0, 360], [0, 0]])
-    ends = np.eye(6)[[[4, 2, 5, 3, 2, 0, 4, 5, 2, 3], [2, 0, 3, 1, 3, 1, 3, 2, 1, 0]]]
-    along = (ends[1] - ends[0]) @ nodes
-    lengths = np.hypot(*along.T)
-    strain = ((ends[1] - ends[0])[:, :, None] * (along / lengths[:, None])[:, None]).reshape(10, 12)[:, :8]
-    stiffness = strain.T @ (strain * (1e4 * areas / lengths)[:, None])
-    u, masses = np.linalg.solve(stiffness, -100.0 * np.isin(range(8), [3, 7])), 0.1 * areas * lengths
-    inertia = np.diag(masses @ np.repeat(ends.mean(0), 2, axis=1)[:, :8] / 386.1e3)
-    hertz = np.sqrt(scipy.linalg.eigvalsh(stiffness, inertia)[0]) / 2 / np.pi
-    return masses.sum(), np.abs(u).max(), np.abs(1e4 * strain @ u / lengths).max() - 25, 15 - hertz
-
-
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_lightest_truss_under_its_largest_stress(seed):
-    problem = Formula(lambda X: np.array([ten_bar_truss(x) for x in X]), 10, n_ieq=2, xl=0.1, xu=35.0)
+    problem = truss_problem(by_member=False)
     assert solve(problem, seed=seed, pop_size=30).F[:, 0].min() < 1.02 * 1593.18
 
 

@@ -1,6 +1,7 @@
 """The facts of format 2, as dicts, lists, numbers and arrays.
 
-Every key is written out here, so that renaming a field of the solver cannot change the format.
+Every key is written out here, so that renaming a field of the solver cannot change the format. A key that
+is read with `get` is missing from some checkpoints.
 """
 
 from __future__ import annotations
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._model.rounds import Points
-from .._model.shape import Shape
+from .._model.shape import EQUALITY_TOLERANCE, Shape
+from .._region import Region
 from .._run import Snapshot
 from .._sqp.members import Members, Status
 from .._table import Array, empty_cells
@@ -29,6 +31,7 @@ class Facts:
     evaluated: Points  # those that the run still holds
     asked: tuple[Array, int] | None  # the points that await their tell, and n_eval when they were asked
     extras: dict[bytes, Record]  # the problem's other outputs, by the bytes of their point
+    bound_multipliers: Array | None  # of the snapshot's members
 
 
 def write(facts: Facts) -> Record:
@@ -42,12 +45,16 @@ def write(facts: Facts) -> Record:
             "upper": shape.upper,
             "free": shape.free,
             "template": shape.template,
+            "equality_tolerance": shape.equality_tolerance,
+            "integers": list(shape.integers),
+            "categories": list(shape.categories),
         },
         "drawn": facts.drawn,
         "generations": snapshot.generations,
         "finished": snapshot.finished,
         "source": snapshot.source,
         "remarks": snapshot.remarks,
+        "region": [list(limits) for limits in snapshot.region.limits],
         "spread": facts.spread,
         "pop": {
             "X": members.X,
@@ -55,6 +62,7 @@ def write(facts: Facts) -> Record:
             "status": [Status(number).name.lower() for number in members.status],
             "criticality": members.criticality,
             "multipliers": members.multipliers,
+            "bound_multipliers": facts.bound_multipliers,
             "penalty": members.penalty,
             "steps": members.steps,
         },
@@ -67,7 +75,12 @@ def write(facts: Facts) -> Record:
 
 def read(record: Record) -> Facts:
     sizes, pop, asked = record["shape"], record["pop"], record["asked"]
-    shape = Shape(*(sizes[key] for key in ("n_obj", "n_ieq", "n_eq", "lower", "upper", "free", "template")))
+    shape = Shape(
+        **{key: sizes[key] for key in ("n_obj", "n_ieq", "n_eq", "lower", "upper", "free", "template")},
+        equality_tolerance=sizes.get("equality_tolerance", EQUALITY_TOLERANCE),
+        integers=tuple(sizes.get("integers", ())),
+        categories=tuple(sizes.get("categories", ())),
+    )
     members = Members(
         **vars(_points(pop)),
         status=np.array([Status[name.upper()] for name in pop["status"]], dtype=int),
@@ -85,6 +98,7 @@ def read(record: Record) -> Facts:
         moving=int(members.moving.sum()),
         source=record["source"],
         remarks=record["remarks"],
+        region=Region(tuple(map(tuple, record.get("region", ())))),
     )
     return Facts(
         snapshot=snapshot,
@@ -93,6 +107,7 @@ def read(record: Record) -> Facts:
         evaluated=_points(record["evaluated"]),
         asked=None if asked is None else (asked["X"], asked["n_eval"]),
         extras=record["extras"],
+        bound_multipliers=pop.get("bound_multipliers"),
     )
 
 

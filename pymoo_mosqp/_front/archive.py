@@ -11,10 +11,11 @@ from .._model.rounds import Points
 from .._sqp.members import Members, Status
 from .._table import Array, empty_cells
 from .gauge import Gauge
-from .members import AimedMembers, Purpose
+from .members import AimedMembers, Purpose, among
 from .selection import TILT, beaten, distance_to, distinct, efficient, spread_out
 
 CANDIDATES = 3  # times the size: the candidates that remain when they are thinned
+LUCK = 4  # times the noise: what the best of many candidates may owe to it
 STARTS = 100  # that are kept for restarts
 
 
@@ -30,6 +31,7 @@ class Archive(Members):
     bundle: Array  # the same
     purpose: Array  # of what brought it; DRAW for a start
     on_front: Array
+    beyond: Array  # whether it would be on the front, but for the region
 
     @classmethod
     def of_points(cls, points: Points, purpose: Purpose) -> Archive:
@@ -41,6 +43,7 @@ class Archive(Members):
             bundle=empty_cells(count),
             purpose=np.full(count, int(purpose)),
             on_front=np.zeros(count, dtype=bool),
+            beyond=np.zeros(count, dtype=bool),
         )
         archive.status[archive.moving] = Status.UNREFINED
         return archive
@@ -48,9 +51,11 @@ class Archive(Members):
     @classmethod
     def of_members(cls, members: AimedMembers) -> Archive:
         """Where members stand. One that is still moving leaves an unrefined point."""
-        columns = {name: getattr(members, name) for name in cls.__match_args__[:-1]}
+        columns = {name: getattr(members, name) for name in cls.__match_args__[:-2]}
         columns["status"] = np.where(members.moving, int(Status.UNREFINED), members.status)
-        return cls(**columns, on_front=np.zeros(len(members), dtype=bool))
+        return cls(
+            **columns, on_front=np.zeros(len(members), dtype=bool), beyond=np.zeros(len(members), dtype=bool)
+        )
 
     def unsettled(self) -> Archive:
         """With every settled point unrefined again."""
@@ -59,6 +64,10 @@ class Archive(Members):
     @property
     def unrefined(self) -> Array:
         return self.status == int(Status.UNREFINED)
+
+    @property
+    def efficient(self) -> Array:
+        return self.on_front | self.beyond
 
     @property
     def settled(self) -> Array:
@@ -80,7 +89,7 @@ class Archive(Members):
 
 def of_use(gauge: Gauge, archive: Archive, points: Points) -> Points:
     """Without the infeasible points, once the archive has a front and can fill `pop`. This saves copies."""
-    is_full = len(archive) >= gauge.pop_size and archive.on_front.any()
+    is_full = len(archive) >= gauge.pop_size and archive.efficient.any()
     return points[gauge.feasible(points)] if is_full and gauge.shape.n_rows > gauge.n_obj else points
 
 
@@ -88,11 +97,11 @@ def absorbed(gauge: Gauge, archive: Archive, new: Archive) -> Archive:
     """The archive with the new points, and without those that no longer matter. The newest come first."""
     points = new + archive
     F, violation = gauge.scaled(points), gauge.violation(points)
-    feasible = violation == 0
+    feasible, inside = violation == 0, gauge.in_focus(points)
     candidates = np.flatnonzero(feasible & points.unrefined)
     settled = np.flatnonzero(feasible & ~points.unrefined)
     if not new.unrefined.all():
-        settled = _one_for_each_place(gauge, points, F, settled)
+        settled = _one_for_each_place(gauge, points, F, settled, inside)
 
     # A settled point gives way to an unrefined one only if that is clearly better.
     settled = settled[efficient(F[settled], points.tilt[settled])]
@@ -103,19 +112,27 @@ def absorbed(gauge: Gauge, archive: Archive, new: Archive) -> Archive:
     )
     if len(rows := settled[doubted]):
         gain = gauge.n_obj * gauge.worthwhile
-        settled = np.delete(settled, doubted[beaten(F[rows], F[candidates], gain, points.tilt[rows].min())])
+        unlucky = F[candidates] + LUCK * gauge.scaling.noise[: gauge.n_obj] / gauge.scales.now
+        settled = np.delete(settled, doubted[beaten(F[rows], unlucky, gain, points.tilt[rows].min())])
     candidates = candidates[distance_to(F[candidates], F[settled]) > gauge.same]
-    if len(candidates) > (CANDIDATES + 1) * gauge.size:
-        candidates = candidates[spread_out(F[candidates], CANDIDATES * gauge.size)]
 
-    on_front = np.zeros(len(points), dtype=bool)
-    on_front[settled] = on_front[candidates] = True
-    return replace(points, on_front=on_front)[on_front | _kept_off_front(gauge, points, violation, on_front)]
+    on_front, beyond = np.zeros((2, len(points)), dtype=bool)
+    for marks, side in (on_front, inside), (beyond, ~inside):
+        marks[settled[side[settled]]] = marks[_thinned(gauge, F, candidates[side[candidates]])] = True
+    kept = on_front | beyond | _kept_off_front(gauge, points, violation, on_front | beyond)
+    return replace(points, on_front=on_front, beyond=beyond)[kept]
 
 
-def _one_for_each_place(gauge: Gauge, points: Archive, F: Array, rows: Array) -> Array:
-    """Of near-duplicates, an end stays, or else the one with the better status, or else the newer."""
-    rows = rows[np.lexsort([points.status[rows], points.purpose[rows] != int(Purpose.END)])]
+def _thinned(gauge: Gauge, F: Array, candidates: Array) -> Array:
+    if len(candidates) <= (CANDIDATES + 1) * gauge.size:
+        return candidates
+    return candidates[spread_out(F[candidates], CANDIDATES * gauge.size)]
+
+
+def _one_for_each_place(gauge: Gauge, points: Archive, F: Array, rows: Array, inside: Array) -> Array:
+    """Of near-duplicates, one inside the region stays, or else an end, the better status, or the newer."""
+    is_end = among(points.purpose[rows], Purpose.END, Purpose.EDGE)
+    rows = rows[np.lexsort([points.status[rows], ~is_end, ~inside[rows]])]
     return rows[distinct(F[rows], gauge.same)]
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model.scaling import Scaling
+from .._model.shape import Shape
 from .._table import Array
 
 
@@ -14,6 +15,7 @@ from .._table import Array
 class Box:
     low: Array
     high: Array
+    shape: Shape
 
     @classmethod
     def around(cls, scaling: Scaling, near: Array) -> Box:
@@ -21,14 +23,15 @@ class Box:
         lower, upper = scaling.shape.lower, scaling.shape.upper
         low = np.where(np.isfinite(lower), lower, near - scaling.lengths)
         high = np.where(np.isfinite(upper), upper, near + scaling.lengths)
-        return cls(low, high)
+        margin = np.where(scaling.shape.is_continuous, 0, 0.5)  # so that each whole number is as likely
+        return cls(low - margin, high + margin, scaling.shape)
 
     def shares(self, X: Array) -> Array:
         """The points in the unit box."""
         return ((X - self.low) / (self.high - self.low)).clip(0, 1)
 
     def at(self, shares: Array) -> Array:
-        return np.minimum(self.low + shares * (self.high - self.low), self.high)
+        return self.shape.clip(self.low + shares * (self.high - self.low))
 
     def uniform(self, count: int, rng: np.random.Generator) -> Array:
         return self.at(rng.random((count, len(self.low))))

@@ -61,8 +61,11 @@ def confirmed_minima(gauge: Gauge, stopped: AimedMembers) -> Array:
 def end_remarks(view: View, minima: Array, *, finished: bool) -> list[str]:
     """A sentence for each objective whose least value on the front is not known to be a minimum."""
     gauge, remarks = view.gauge, []
-    F = gauge.objectives(view.archive)[view.settled if finished else view.front]
+    rows = view.whole if finished else np.flatnonzero(view.archive.efficient)
+    F = gauge.objectives(view.archive)[rows]
     for j, row in enumerate(F.argmin(0) if len(F) else ()):
+        if view.archive.beyond[rows[row]]:
+            continue
         unconfirmed = F[row, j] < minima[j] - gauge.worthwhile * gauge.scales.now[j]
         if unconfirmed and (np.abs(F[row]) > UNBOUNDED * gauge.scales.first).any():
             remarks.append(

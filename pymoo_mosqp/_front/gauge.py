@@ -9,7 +9,8 @@ import numpy as np
 
 from .._model.rounds import Points
 from .._model.scaling import Scaling
-from .._model.shape import EQUALITY_TOLERANCE, Shape
+from .._model.shape import Shape
+from .._region import Region
 from .._sqp.settings import Frame, Settings
 from .._table import Array
 from .scales import Scales
@@ -23,6 +24,8 @@ class Gauge:
     pop_size: int
     settings: Settings
     tuning: Tuning
+    region: Region
+    is_focused: bool  # whether the run has turned from the whole front to the region
 
     @property
     def shape(self) -> Shape:
@@ -35,6 +38,8 @@ class Gauge:
     @property
     def size(self) -> int:
         """The number of points for which the front is built."""
+        if self.region and not self.is_focused:
+            return self.tuning.coarse_size
         return max(self.pop_size, self.tuning.least_size)
 
     @property
@@ -62,11 +67,12 @@ class Gauge:
         # A model whose gradients have single precision rounds x too, by more than one point may show.
         rounding = 16 * scaling.precision * scaling.spread if scaling.is_single else 0 * strict
         allowed = np.maximum.reduce([strict, 4 * scaling.noise, rounding])
-        return np.minimum(EQUALITY_TOLERANCE, allowed)[self.shape.columns["H"]]
+        return np.minimum(self.shape.equality_tolerance, allowed)[self.shape.columns["H"]]
 
     @property
     def frame(self) -> Frame:
-        return Frame(self.scaling, self.scales.now, self.tolerance, self.settings)
+        zoom = np.maximum(1, self.scales.calibrated / self.scales.now) if self.is_focused else None
+        return Frame(self.scaling, self.scales.now, self.tolerance, self.settings, zoom)
 
     def objectives(self, points: Points) -> Array:
         return points.values[:, : self.n_obj]
@@ -89,3 +95,14 @@ class Gauge:
 
     def feasible(self, points: Points) -> Array:
         return self.violation(points) == 0
+
+    def in_focus(self, points: Points) -> Array:
+        return (
+            self.region.holds(self.objectives(points))
+            if self.is_focused
+            else np.ones(len(points), dtype=bool)
+        )
+
+    def admits(self, points: Points) -> Array:
+        """Marks the points that may join the front."""
+        return self.feasible(points) & self.in_focus(points)

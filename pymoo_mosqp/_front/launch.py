@@ -11,6 +11,7 @@ from .._budget import Budget
 from .._model.model import Model
 from .._model.pinned import pinned_jacobians
 from .._model.rounds import Points, Task
+from .._sqp.bundle import carried
 from .._sqp.correction import correct
 from .._sqp.curvature import DenseCurvature
 from .._sqp.feasibility import land
@@ -46,7 +47,7 @@ def started(
     gauge, points = view.gauge, view.points.points[chosen.parents[:, 0]]
     predicted, sound = chosen.purpose == int(Purpose.PREDICT), np.ones(len(chosen), dtype=bool)
     if (blends := np.flatnonzero(chosen.is_blend)).size:
-        new = yield from model.evaluate(gauge.shape.clip(blend(chosen.view(blends), view.points.X)))
+        new = yield from model.evaluate(_blended_points(view, chosen.view(blends)))
         offsets = (gauge.objectives(new) - chosen.aim[blends]) / gauge.scales.now
         sound[blends] = new.finite & (offsets.max(1) < SPOILT)
         taken = (sound | predicted)[blends]
@@ -99,12 +100,20 @@ def blend(proposals: Proposals, rows: Array) -> Array:
     return nearest + sum(weights[:, i] * (rows[proposals.parents[:, i]] - nearest) for i in used)
 
 
+def _blended_points(view: View, proposals: Proposals) -> Array:
+    """Categories have nothing between them, so they come from the nearest parent."""
+    shape, X = view.gauge.shape, blend(proposals, view.points.X)
+    if categories := list(shape.categories):
+        X[:, categories] = view.points.X[proposals.parents[:, :1], categories]
+    return shape.clip(X)
+
+
 def heirs(view: View, chosen: Proposals, points: Points) -> AimedMembers:
     """New members with their parents' multipliers and least rho, and the nearest one's curvature."""
     gauge, known, parents = view.gauge, view.points, chosen.parents
     new = AimedMembers.towards(points, _aims(view, chosen, points), chosen.purpose, gauge.settings)
     new.tilt[:], new.slack[:] = known.tilt[parents].min(1), _slacks(gauge, chosen)
-    new.width[:], new.promise[:] = chosen.width, chosen.gain
+    new.width[:], new.promise[:], new.held[:] = chosen.width, chosen.gain, chosen.held
     new.thorough[:] |= ~view.are_trusted(parents)  # much of the front will descend from an early member
 
     # An end may lie on a root's bound, where slopes, and so multipliers and curvature, are wild.
@@ -113,6 +122,8 @@ def heirs(view: View, chosen: Proposals, points: Points) -> AimedMembers:
     donors = parents[np.arange(len(new)), donors]
     if gauge.tuning.inherits_curvature:
         new.curvature[:], new.bundle[:] = known.curvature[donors], known.bundle[donors]
+    for i in np.flatnonzero(~is_empty(new.bundle) & chosen.is_blend & points.finite):
+        new.bundle[i] = carried(gauge.frame, new.bundle[i], known.X[donors[i]], points[i : i + 1])
     multipliers = known.multipliers[parents]
     shares = np.maximum(chosen.weights, 0) * trust * np.isfinite(multipliers[:, :, 0])
     blended = np.einsum("kp,kpr->kr", shares, np.where(shares[..., None] > 0, multipliers, 0))
@@ -133,7 +144,7 @@ def _aims(view: View, chosen: Proposals, points: Points) -> Array:
 def _slacks(gauge: Gauge, chosen: Proposals) -> Array:
     """How far beside its aim each member may stop. On a curve, that decides how even the front is."""
     tuning = gauge.tuning
-    slacks = np.where(chosen.purpose == int(Purpose.END), 0, tuning.slack)
+    slacks = np.where(among(chosen.purpose, Purpose.END, Purpose.EDGE, Purpose.RIVAL), 0, tuning.slack)
     if (on_curve := among(chosen.purpose, *ON_CURVE)).any():
         narrowest = max(chosen.width[on_curve].min(), LAST_WIDTH / gauge.size)
         slacks[on_curve] = min(tuning.slack, tuning.curve_slack * narrowest)
@@ -167,7 +178,7 @@ def _corrected(
 
     # Only Jacobians that were measured at the parents can vouch for the variables on their bounds.
     rows = lent[view.points.settled[chosen.parents[lent]].all(1)]
-    probes_each_variable = model.source == "forward" and model.cost == gauge.shape.n_var
+    probes_each_variable = model.source == "forward" and model.cost == gauge.shape.n_continuous
     rows = rows[: budget.pays_for(len(rows), view.step_price)]
     if probes_each_variable and gauge.tuning.shares_probes and len(rows):
         multipliers = np.nan_to_num(view.points.multipliers[chosen.parents[rows, 0]])

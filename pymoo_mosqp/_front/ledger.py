@@ -49,6 +49,10 @@ class Ledger:
     def count(self, *purposes: Purpose) -> int:
         return int(among(self.attempts.purpose, *purposes).sum())
 
+    def only(self, *purposes: Purpose) -> Ledger:
+        """Without the other attempts, and with its counts begun anew."""
+        return Ledger(self.of(*purposes), self.prediction_yield)
+
     def with_attempts(self, new: Attempts) -> Ledger:
         return replace(self, attempts=self.attempts + new) if len(new) else self
 

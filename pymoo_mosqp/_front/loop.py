@@ -14,6 +14,7 @@ import numpy as np
 
 from .._budget import Budget
 from .._model.rounds import Points, Task
+from .._region import Region
 from .._run import Run
 from .._sqp.members import Members
 from .._sqp.settings import Settings
@@ -21,14 +22,17 @@ from .._table import Array, empty_cells, joined
 from . import outcomes, rescaling, starts
 from .archive import Archive, absorbed, of_use
 from .choice import Choice
+from .edges import propose_edges
 from .ends import confirmed_minima, propose_ends
 from .explore.explorer import Explorer, hopeless
 from .explore.policy import propose_search
+from .explore.swaps import propose_swaps
+from .focus import Focus
 from .gaps import overtaken, propose_on_curve
 from .gauge import Gauge
 from .launch import as_candidates, launched, propose_landings, started
 from .ledger import Attempts, Ledger
-from .members import ROUNDS, SEARCHES, AimedMembers, Purpose, among
+from .members import ON_CURVE, ROUNDS, SEARCHES, AimedMembers, Purpose, among
 from .meter import Meter
 from .population import first_population, population, remarks
 from .proposals import Proposals
@@ -58,6 +62,8 @@ class FrontRun(Run):
     spent: int = field(init=False, default=0)  # evaluations
     has_derivatives: bool = field(init=False, default=False)  # whether their sources have been chosen
     is_built: bool = field(init=False, default=False)  # whether nothing but the search is left
+    focus: Focus = field(init=False, default=Focus.WHOLE)
+    kept: tuple[int, ...] = field(init=False, default=())  # digests of the designs that `refine` keeps
 
     def __post_init__(self) -> None:
         none, m = self.no_points(), self.model.shape.n_obj
@@ -72,7 +78,15 @@ class FrontRun(Run):
 
     @property
     def gauge(self) -> Gauge:
-        return Gauge(self.model.scaling, self.scales, self.pop_size, self.settings, self.tuning)
+        return Gauge(
+            self.model.scaling,
+            self.scales,
+            self.pop_size,
+            self.settings,
+            self.tuning,
+            self.region,
+            self.focus.is_on_region,
+        )
 
     def view(self) -> View:
         return View(self.gauge, self.archive, self.members, self.ledger, self.model.cost)
@@ -127,22 +141,55 @@ class FrontRun(Run):
         view = self.view()
         choice = Choice(view, meter.budget, meter.spent)
         offers = joined([Proposals.none(view.gauge.n_obj), *self._proposals(view, choice)])
+        if self.region and self._turns(meter, is_done=not (len(offers) or len(self.members))):
+            return self._choose(meter)
         if not self.tuning.predicts:
             offers = offers[offers.purpose != int(Purpose.PREDICT)]
         self.is_built = all(among(work.purpose, *SEARCHES).all() for work in (offers, self.members))
+        self.is_built &= self.focus.knows_the_whole or not self.region
         self.finished = not (len(offers) or len(self.members)) or self.generations >= self.tuning.generations
         return view, choice.among(offers)
 
     def _proposals(self, view: View, choice: Choice) -> Iterator[Proposals]:
+        yield from (edges := list(propose_edges(view)))
+        if not len(view.front) and self.archive.beyond.any():
+            return
         yield from starts.propose_recalls(view, self.hearsay)
         yield from propose_ends(view)
         yield from propose_landings(view)
         yield from rescaling.propose_calibration(view)
         yield from propose_search(view, self.explorer, choice)
-        if view.has_gaps and view.axis is not None:
+        yield from propose_swaps(view)
+        awaits_edges = bool(edges) or view.is_moving(Purpose.EDGE)  # they decide where the even places are
+        if not view.has_gaps or (awaits_edges and not (choice.is_hurried or choice.is_closing)):
+            return
+        if view.axis is not None:
             yield from propose_on_curve(view, choice)
-        elif view.has_gaps:
+        else:
             yield from propose_on_surface(view, choice, self.random())
+
+    def _turns(self, meter: Meter, *, is_done: bool) -> bool:
+        """Whether the focus changes now. A region without points is evidence of a missing piece."""
+        before, front = self.focus, self.gauge.objectives(self.archive)[self.archive.efficient]
+        has_points = bool(self.region.holds(front).any())
+        focus = before.within(meter.budget, meter.spent, self.generations)
+        if is_done:
+            focus = before.when_done(has_points=has_points)
+        if focus is before or not len(front):
+            return False
+        if focus is Focus.AGAIN and not has_points:
+            self.explorer = self.explorer.knowing(rugged=True)
+        self._refocus(focus)
+        return True
+
+    def _refocus(self, focus: Focus) -> None:
+        """Sort the archive anew, and forget the attempts that were made for another part of the front."""
+        if self.focus.is_on_region:
+            self.scales = rescaling.unzoomed(self.gauge, self.archive)
+        self.focus = focus
+        self.archive = absorbed(self.gauge, self.archive, self.archive[:0])
+        self.members = self.members[self.members.purpose != int(Purpose.EDGE)]
+        self.ledger = self.ledger.only(Purpose.END, *ON_CURVE, *SEARCHES)
 
     def _calibrate(self, view: View) -> Task[None]:
         """Measure the noise and the lengths. After a large change, each settled point must converge anew."""
@@ -151,7 +198,7 @@ class FrontRun(Run):
             self.archive = replace(self.archive, jacobian=empty_cells(len(self.archive)))
             self.members = replace(self.members, jacobian=empty_cells(len(self.members)))
         if self.scales.calibrations > view.gauge.scales.calibrations:
-            self.ledger = Ledger(self.ledger.of(*SEARCHES), self.ledger.prediction_yield)
+            self.ledger = self.ledger.only(*SEARCHES)
             self.members += rescaling.retried(self.view())
             self.archive = self.archive.unsettled()
 
@@ -187,15 +234,27 @@ class FrontRun(Run):
         new = joined([Archive.of_members(members), *known, Archive.of_points(others, Purpose.NONE)])
         self.archive, self.members = absorbed(gauge, before, new), members[members.moving]
 
-        front = gauge.scaled(self.archive)[self.archive.on_front]
+        front = gauge.scaled(self.archive)[self.archive.efficient]
         self.ledger = self.ledger.lapsed(gauge, front)
-        if len(front) and not before.on_front.any():
+        if len(front) and not before.efficient.any():
             self.explorer = self.explorer.with_new_accounts()
         self.explorer = self.explorer.after_seeing(gauge, before, front).after_ends(gauge, self.minima, front)
         if len(stopped):
             self.ledger = outcomes.of_members(self.view(), stopped)
             self.explorer = self.explorer.after_stopping(gauge, stopped, front)
             self.minima = np.minimum(self.minima, confirmed_minima(gauge, stopped))
+
+    def refined(self, pop_size: int, region: Region, kept: Points) -> FrontRun:
+        """A state that goes on from this one, towards another size or region."""
+        run = self.copy()
+        run.pop_size, run.region, run.kept = pop_size, region, tuple(kept.digests.tolist())
+        if self.has_derivatives and self.archive.efficient.any():
+            run.finished = run.is_built = False
+            run.ledger = self.ledger.only(Purpose.END, Purpose.EDGE, *ON_CURVE, *SEARCHES)
+            if region != self.region:
+                is_known = self.finished or self.focus.knows_the_whole
+                run._refocus(Focus.REGION if region and is_known else Focus.WHOLE)
+        return run
 
     # What checkpoints and users see
 
@@ -216,7 +275,7 @@ class FrontRun(Run):
     def population(self) -> tuple[Members, Array]:
         if len(self.first_pop):
             return first_population(self.model.shape, self.first_pop, self.hearsay)
-        return population(self.view(), finished=self.finished)
+        return population(self.view(), self.kept, finished=self.finished)
 
     def progress(self) -> float:
         return min(1.0, float(self.archive.settled.sum() / self.gauge.size))

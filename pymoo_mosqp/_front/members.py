@@ -15,7 +15,7 @@ from .._table import Array, empty_cells
 
 
 class Purpose(IntEnum):
-    """What a proposal is for. The first six launch a member."""
+    """What a proposal is for. Those up to RIVAL launch a member."""
 
     SEED = 0  # to reach the front from where it stands
     RESTART = 1  # the same from a start behind the front, in the hope of a better front or another piece
@@ -23,16 +23,19 @@ class Purpose(IntEnum):
     FILL = 3  # to fill a gap of a curve, from between its neighbours
     EXTEND = 4  # to fill a gap that holds a hole, from the point at one side
     COVER = 5  # to fill an empty place of a surface
-    PREDICT = 6  # to put a point in a gap, without derivatives
-    RECALL = 7  # to evaluate a start whose values came with it
-    SURVEY = 8  # to move one variable at a time across its range
-    GLANCE = 9  # the same with few points
-    DRAW = 10  # to restart from random starts
-    RELAX = 11  # to find starts without the constraints
-    BREED = 12  # to run a genetic algorithm for some generations
-    EVOLVE = 13  # to run an evolution strategy for one aim
-    CALIBRATE = 14  # to measure the noise and the lengths
-    NONE = 15  # of a point that was met on the way
+    EDGE = 6  # to find where the front meets a limit of the region
+    RIVAL = 7  # to try one point's discrete values at its neighbour's place
+    PREDICT = 8  # to put a point in a gap, without derivatives
+    RECALL = 9  # to evaluate a start whose values came with it
+    SURVEY = 10  # to move one variable at a time across its range
+    GLANCE = 11  # the same with few points
+    DRAW = 12  # to restart from random starts
+    RELAX = 13  # to find starts without the constraints
+    BREED = 14  # to run a genetic algorithm for some generations
+    EVOLVE = 15  # to run an evolution strategy for one aim
+    SWAP = 16  # to change the discrete values of a point
+    CALIBRATE = 17  # to measure the noise and the lengths
+    NONE = 18  # of a point that was met on the way
 
 
 def among(purposes: Array, *wanted: Purpose) -> Array:
@@ -45,11 +48,19 @@ def _marks(wanted: tuple[Purpose, ...]) -> Array:
     return np.array([purpose in wanted for purpose in Purpose])
 
 
-ROUNDS = Purpose.SURVEY, Purpose.GLANCE, Purpose.DRAW, Purpose.RELAX, Purpose.BREED, Purpose.EVOLVE
-SEARCHES = Purpose.RESTART, *ROUNDS
+ROUNDS = (
+    Purpose.SURVEY,
+    Purpose.GLANCE,
+    Purpose.DRAW,
+    Purpose.RELAX,
+    Purpose.BREED,
+    Purpose.EVOLVE,
+    Purpose.SWAP,
+)
+SEARCHES = Purpose.RESTART, Purpose.RIVAL, *ROUNDS
 ON_CURVE = Purpose.FILL, Purpose.EXTEND
 GAP_FILLERS = *ON_CURVE, Purpose.COVER
-LAUNCHES = Purpose.SEED, Purpose.RESTART, Purpose.END, *GAP_FILLERS
+LAUNCHES = Purpose.SEED, Purpose.RESTART, Purpose.END, Purpose.EDGE, Purpose.RIVAL, *GAP_FILLERS
 
 
 @dataclass
@@ -66,9 +77,10 @@ class AimedMembers(Iterates):
         return cls.at(
             points,
             aim=aim.copy(),
+            held=np.full(aim.shape, np.nan),
             slack=np.zeros(count),
             tilt=np.full(count, settings.tilt),
-            thorough=~among(purpose, *GAP_FILLERS),
+            thorough=~among(purpose, Purpose.RIVAL, *GAP_FILLERS),
             is_end=(purpose == int(Purpose.END)) & (np.isfinite(aim).sum(1) == 1) & (aim.shape[1] > 1),
             held_back=np.zeros(count, dtype=bool),
             prices=np.zeros(points.values.shape),

@@ -18,15 +18,20 @@ LEAST_YIELD = 1e-3  # so that predictions can earn their place again
 
 
 def of_starts(view: View, proposals: Proposals, points: AimedMembers) -> Ledger:
-    """The ledger with the outcomes of predictions, and the places that a surface's blends have missed."""
+    """The ledger with the outcomes of predictions, and the launches that must not be repeated."""
     gauge, ledger = view.gauge, view.ledger
     if (predicted := (proposals.purpose == int(Purpose.PREDICT)) & proposals.is_blend).any():
         ledger = _of_predictions(view, proposals[predicted], points[predicted])
     if (covers := proposals.purpose == int(Purpose.COVER)).any():
         offsets = np.where(np.isfinite(proposals.aim), gauge.objectives(points) - proposals.aim, 0)
         near = np.linalg.norm(offsets / gauge.scales.now, axis=1) <= proposals.width / 4
-        hit = near & gauge.feasible(points) & view.are_trusted(proposals.parents)
+        hit = near & gauge.admits(points) & view.are_trusted(proposals.parents)
         ledger = ledger.with_attempts(_attempts(view, proposals[covers & ~hit]))
+    if (edges := proposals.purpose == int(Purpose.EDGE)).any():  # one attempt stands for the round
+        ledger = ledger.with_attempts(_attempts(view, proposals[edges][:1]))
+    if (rivals := proposals.purpose == int(Purpose.RIVAL)).any():
+        attempts = _attempts(view, proposals[rivals])
+        ledger = ledger.with_attempts(replace(attempts, origin=attempts.witnesses[:, 0]))
     return ledger
 
 
@@ -39,7 +44,7 @@ def _attempts(view: View, proposals: Proposals) -> Attempts:
 def _of_predictions(view: View, proposals: Proposals, points: AimedMembers) -> Ledger:
     """The ledger with their yield, and with those that brought the front no new point."""
     gauge, ledger = view.gauge, view.ledger
-    lead = np.where(gauge.feasible(points), lead_over(gauge.scaled(points), view.F[view.front]), -np.inf)
+    lead = np.where(gauge.admits(points), lead_over(gauge.scaled(points), view.F[view.front]), -np.inf)
     share = float(np.average(lead > 0, weights=proposals.width**2 + gauge.same**2))
     recent = gauge.tuning.memory * ledger.prediction_yield + (1 - gauge.tuning.memory) * share
     ledger = replace(ledger, prediction_yield=max(LEAST_YIELD, recent))

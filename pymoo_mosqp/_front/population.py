@@ -19,18 +19,21 @@ from .view import View
 
 SETTLED_APPEAL = 30  # a settled point is shown although an unrefined one would be that much more even
 TRUSTED_APPEAL = 10  # the same for a trusted one
+KEPT_APPEAL = 10**7  # the same for an edge, or a design that `refine` keeps: they always stay
 ALONE = 2  # in 1 / size: the lead of a candidate that no settled point stands in for
 
 
-def population(view: View, *, finished: bool) -> tuple[Members, Array]:
+def population(view: View, kept: tuple[int, ...], *, finished: bool) -> tuple[Members, Array]:
     """pop_size rows, and those of them that are the front. The others are the members, and the next best."""
     gauge, members, archive = view.gauge, _as_members(view.members), _as_members(view.archive)
-    if len(view.front) and gauge.shape.n_var:
-        best = archive[_front(view, finished=finished)]
+    if _wanted(view, view.front).size and gauge.shape.n_var:
+        best = archive[_front(view, kept, finished=finished)]
         rows = members.rows_at(best.X) if len(members) else np.full(len(best), -1)
         best[rows >= 0] = members[rows[rows >= 0]]
     else:
         best = (members + archive)[optimum(gauge.shape, members + archive)]
+        if view.archive.efficient.any():  # the region has none of it, so the message gives its extent
+            best = archive[view.archive.efficient]
         best = best[spread_out(gauge.scaled(best), gauge.pop_size)]
     if len(best) == gauge.pop_size or not len(archive):
         return best, np.arange(len(best))
@@ -54,6 +57,7 @@ def remarks(view: View, evidence: Evidence, minima: Array, *, finished: bool, ga
     facts = {
         "It gave up on some gaps, or on an end.": gave_up or view.has_given_up,
         "The problem has local fronts, so a better one may exist.": evidence.local_fronts and len(view.front),
+        "Other discrete values may give a better front.": view.gauge.shape.is_mixed and len(view.front),
         "The gradients have single precision, which limits the accuracy.": scaling.is_single,
         "The outputs were equal at all starts.": not scaling.spread.any(),
     }
@@ -65,17 +69,24 @@ def _as_members(table: Members) -> Members:
     return Members(*(getattr(table, name) for name in Members.__match_args__))
 
 
-def _front(view: View, *, finished: bool) -> Array:
+def _wanted(view: View, rows: Array) -> Array:
+    """The rows inside the region. This holds even before the run has turned to it."""
+    return rows[view.gauge.region.holds(view.gauge.objectives(view.archive)[rows])]
+
+
+def _front(view: View, kept: tuple[int, ...], *, finished: bool) -> Array:
     """An even choice of distinct, non-dominated rows.
 
     A finished run shows settled points, and other ones only where no member could settle.
     """
-    gauge, archive, rows = view.gauge, view.archive, view.settled
-    F = gauge.scaled(archive)
+    gauge, archive, rows = view.gauge, view.archive, _wanted(view, view.settled)
+    F, is_kept = gauge.scaled(archive), np.zeros(len(archive), dtype=bool)
+    if kept:
+        is_kept = np.isin(archive.digests, np.array(kept, np.uint64))
     if finished and len(rows) > gauge.size and view.axis is not None:
         even = curve_through(view, rows, F[rows]).uncrowded(gauge.size).rows
-        rows = even if len(even) >= gauge.size else rows
-    candidates = view.candidates
+        rows = np.union1d(even, rows[is_kept[rows]]) if len(even) >= gauge.size else rows
+    candidates = _wanted(view, view.candidates)
     if finished and len(rows):
         alone = lead_over(F[candidates], F[rows]) > ALONE / gauge.size
         candidates = candidates[alone & (len(rows) < gauge.pop_size)]
@@ -84,4 +95,9 @@ def _front(view: View, *, finished: bool) -> Array:
         rows = rows[nondominated(gauge.objectives(archive)[rows])]
     rows = rows[distinct(F[rows], gauge.same)]
     appeal = np.where(archive.settled, SETTLED_APPEAL, np.where(archive.trusted, TRUSTED_APPEAL, 1))
-    return rows[spread_out(F[rows], gauge.pop_size, archive.tilt.min(), appeal[rows])]
+    if gauge.is_focused:
+        appeal[archive.purpose == int(Purpose.EDGE)] = KEPT_APPEAL
+    if is_kept[rows].sum() < gauge.pop_size:
+        appeal[is_kept] = KEPT_APPEAL
+    rows = rows[spread_out(F[rows], gauge.pop_size, archive.tilt.min(), appeal[rows])]
+    return rows[np.argsort(gauge.objectives(archive)[rows, 0], kind="stable")]

@@ -18,6 +18,7 @@ class Proposals(Table):
 
     purpose: Array
     aim: Array  # (k, n_obj) in the user's units
+    held: Array  # (k, n_obj) values that objectives must end at, or NaN
     parents: Array  # (k, PARENTS) rows of the view's points
     weights: Array  # (k, PARENTS)
     width: Array  # of the stretch of the front that it benefits
@@ -46,7 +47,8 @@ class Proposals(Table):
             all_parents[:, : parents.shape[1]], all_weights[:, : parents.shape[1]] = parents, weights
         zeros = np.zeros(count)
         purposes = np.full(count, int(purpose))
-        return cls(purposes, aim, all_parents, all_weights, zeros + width, zeros + gain, zeros + price)
+        held = np.full(aim.shape, np.nan)
+        return cls(purposes, aim, held, all_parents, all_weights, zeros + width, zeros + gain, zeros + price)
 
     @classmethod
     def none(cls, n_obj: int) -> Proposals:

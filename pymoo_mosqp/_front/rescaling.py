@@ -12,6 +12,9 @@ from .._model.model import Model
 from .._model.rounds import Points, Task
 from .._model.scaling import Scaling
 from .._table import Array, empty_cells
+from .archive import Archive
+from .edges import propose_edges
+from .gauge import Gauge
 from .launch import Random, heirs
 from .members import AimedMembers, Purpose
 from .proposals import Proposals
@@ -43,6 +46,9 @@ def rescaled(view: View) -> Scales:
     """Scales that follow the front's range. They are due for a calibration at first, and after a leap."""
     gauge = view.gauge
     scales, noise = replace(gauge.scales, is_due=False), gauge.scaling.noise[: gauge.n_obj]
+    if gauge.is_focused and scales.calibrations:
+        is_known = len(view.settled) > 1 and not view.seeks_ends and not list(propose_edges(view))
+        return scales.zoomed(gauge.objectives(view.archive)[view.settled], noise) if is_known else scales
     if _has_ends(view) and scales.calibrations < gauge.tuning.calibrations:
         # The noise was measured elsewhere, so it counts only once it has shown an objective to be flat.
         fitted = scales.fitted(_extent(view), noise if scales.flat.any() else np.zeros_like(noise))
@@ -52,6 +58,13 @@ def rescaled(view: View) -> Scales:
     elif not scales.calibrations and view.has_gaps and len(view.settled):
         scales = replace(scales, is_due=True)
     return scales.following(gauge.objectives(view.archive)[view.front], noise) if len(view.front) else scales
+
+
+def unzoomed(gauge: Gauge, archive: Archive) -> Scales:
+    """Scales for the whole front again, after those of a region."""
+    return gauge.scales.zoomed(
+        gauge.objectives(archive)[archive.efficient], gauge.scaling.noise[: gauge.n_obj]
+    )
 
 
 def propose_calibration(view: View) -> Iterator[Proposals]:
@@ -125,4 +138,4 @@ def _has_ends(view: View) -> bool:
 def _extent(view: View) -> Array:
     """The objectives that show the range: those of the settled points, and of candidates far beyond them."""
     far = view.candidates[(view.F[view.candidates] > FAR).any(1)]
-    return view.gauge.objectives(view.archive)[np.concatenate([view.settled, far])]
+    return view.gauge.objectives(view.archive)[np.concatenate([view.whole, far])]

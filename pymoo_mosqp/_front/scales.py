@@ -79,3 +79,9 @@ class Scales:
         zoom = ~resolved & ~self.flat & (self.zooms < MAX_ZOOMS) & (closer < self.now / STALE)
         now = np.where(resolved, extent, np.where(zoom, closer, self.first))
         return replace(self, zero=F.min(0), now=now, zooms=self.zooms + zoom, flat=~resolved & ~zoom)
+
+    def zoomed(self, F: Array, noise: Array) -> Scales:
+        """Scales for the part F of the front. The calibration for the whole still serves."""
+        extent = np.ptp(F, axis=0)
+        resolved = (extent > np.maximum(RESOLUTION * self.calibrated, 100 * noise)) & ~self.flat
+        return replace(self, zero=F.min(0), now=np.where(resolved, extent, self.now))

@@ -171,6 +171,5 @@ def _with_first_lengths(scaling: Scaling, X: Array) -> Scaling:
     """The box's widths, and where it has none, the size of the points."""
     shape = scaling.shape
     low, high = finite_box(shape.lower, shape.upper)
-    return replace(
-        scaling, lengths=np.maximum(high - low, np.abs(X).max(0) * np.isinf(shape.upper - shape.lower))
-    )
+    lengths = np.maximum(high - low, np.abs(X).max(0) * np.isinf(shape.upper - shape.lower))
+    return replace(scaling, lengths=np.where(shape.is_continuous, lengths, 1))

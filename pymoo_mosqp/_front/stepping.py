@@ -14,6 +14,7 @@ from .._sqp.kinks import resampled
 from .._sqp.members import Status
 from .._sqp.step import Stepper
 from .._table import Array, batches, is_empty
+from .edges import reaimed
 from .members import AimedMembers, Purpose, among
 from .selection import best_for, lead_over
 from .view import View
@@ -26,6 +27,7 @@ def stepped(
     if not (count and len(members)):
         return members
     gauge, members, n = view.gauge, _from_best_points(view, members), view.gauge.shape.n_var
+    members = reaimed(gauge, members)
     rows, before = np.sort(np.argsort(-members.promise, kind="stable")[:count]), _merits(view, members)
     if (kinked := rows[~is_empty(members.bundle[rows])]).size:
         members[kinked] = yield from resampled(gauge.frame, model.sample, members[kinked])

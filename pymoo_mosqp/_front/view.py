@@ -49,6 +49,11 @@ class View:
         return np.flatnonzero(self.archive.settled)
 
     @cached_property
+    def whole(self) -> Array:
+        """The settled points of the whole front, inside the region or not."""
+        return np.flatnonzero(self.archive.efficient & ~self.archive.unrefined)
+
+    @cached_property
     def candidates(self) -> Array:
         return np.flatnonzero(self.archive.candidates)
 
@@ -78,6 +83,10 @@ class View:
     def is_moving(self, *purposes: Purpose) -> bool:
         return bool(among(self.members.purpose, *purposes).any())
 
+    @property
+    def seeks_ends(self) -> bool:
+        return self.is_moving(Purpose.END, Purpose.EDGE)
+
     @cached_property
     def axis(self) -> Array | None:
         """The signs that give the position along the front, or None if it is not known to be a curve."""
@@ -86,7 +95,7 @@ class View:
         ends = len(self.archive) + np.flatnonzero(self.members.purpose == int(Purpose.END))
         if len(ends) >= self.gauge.n_obj:
             return None
-        return axis_of(self.F[np.concatenate([self.settled, ends])])
+        return axis_of(self.F[np.concatenate([self.whole, ends])])
 
     @cached_property
     def arrived(self) -> Array:
@@ -95,7 +104,7 @@ class View:
             return self.archive.on_front
         F = self.F[len(self.archive) :]
         unbeaten = lead_over(F, self.F[self.front]) >= -self.gauge.worthwhile
-        return np.concatenate([self.archive.on_front, unbeaten & self.gauge.feasible(self.members)])
+        return np.concatenate([self.archive.on_front, unbeaten & self.gauge.admits(self.members)])
 
     @cached_property
     def aims(self) -> Array:
@@ -113,7 +122,7 @@ class View:
         members, rows = self.members, len(self.archive) + np.arange(len(self.members))
         fills = among(members.purpose, *GAP_FILLERS)
         others = rows[~fills & self.arrived[rows]]
-        best = self.front[tilted(self.F[self.front]).argmin(0)] if self.is_moving(Purpose.END) else rows[:0]
+        best = self.front[tilted(self.F[self.front]).argmin(0)] if self.seeks_ends else rows[:0]
         fixed = np.concatenate([self.settled, others, best])
         return np.concatenate([fixed, rows[fills]]), np.vstack([self.F[fixed], self.aims[fills]])
 

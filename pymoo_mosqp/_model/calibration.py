@@ -121,6 +121,7 @@ def measure_lengths(
     longest = width if model.shape.n_ieq else LONG * width
     blocked, estimates = felt.copy(), np.zeros_like(width)
     measured = rng.permutation(len(width)) < (MEASURED if model.is_exact else np.inf)
+    measured &= model.shape.is_continuous
     rows = np.flatnonzero(measured)
     for _ in range(ROUNDS):
         now = lengths[rows]
@@ -139,7 +140,7 @@ def measure_lengths(
     if felt.any():
         usual = np.median((lengths / first)[felt])
         lengths[measured & ~felt] *= min(1, CLOSE * usual)  # these act through the constraints alone
-        lengths[~measured] *= usual
+        lengths[~measured & model.shape.is_continuous] *= usual
         # A wall shortens the probes, but not the length: in too short a one, any point would look critical.
         wanted = np.minimum(np.where(felt, estimates, usual * first), first)
         lengths[blocked] = np.maximum(lengths, wanted)[blocked]

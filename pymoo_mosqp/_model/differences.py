@@ -58,9 +58,14 @@ def slopes_and_bends(
 ) -> Task[Array]:
     """First and, if central, second derivatives of each owner by its variable; NaN if every attempt fails.
 
-    A probe that changes an output by more than `jumps`, (k, n_rows), counts as failed.
+    A probe that changes an output by more than `jumps`, (k, n_rows), counts as failed. A discrete variable
+    is not probed, and gets zeros.
     """
-    found, rows = np.full((1 + central, len(owners), shape.n_rows), np.nan), np.arange(len(owners))
+    found, rows = (
+        np.zeros((1 + central, len(owners), shape.n_rows)),
+        np.flatnonzero(shape.is_continuous[variables]),
+    )
+    found[:, rows] = np.nan
     for attempt in CENTRAL if central else FORWARD:
         if not len(rows):
             break

@@ -19,6 +19,7 @@ from .sources import Differences, Source, Supplied, Trace, ask_in_batches
 from .stand_ins import StandIns
 
 T = TypeVar("T")
+DIFFERENCES = "forward", "central", "differences"  # the last is either, as the noise demands
 
 
 @dataclass
@@ -40,9 +41,7 @@ class Model:
     ) -> Model:
         choice = "function" if callable(gradient) else str(gradient)
         central = choice == "central"
-        insisted = (
-            (Differences(shape.keys, central, seeks_pattern),) if central or choice == "forward" else ()
-        )
+        insisted = (Differences(shape.keys, central, seeks_pattern),) if choice in DIFFERENCES else ()
         scaling = Scaling.textbook(shape, central=central)
         return cls(scaling, choice, check_gradient, seeks_pattern, insisted, StandIns.none(shape.n_obj))
 
@@ -216,6 +215,8 @@ class Model:
 
     def survey_hessians(self, x: Array, rng: np.random.Generator) -> Task[None]:
         """Find out which second derivatives exist near x, in addition to those known."""
+        if self.shape.is_mixed:  # its probes move every variable
+            return
         self.structure = yield from hessians.survey(self.scaling, self.jacobians_at, x, self.structure, rng)
 
     def measure_hessians(self, plan: Plan, points: Points) -> Task[list[Hessians]]:

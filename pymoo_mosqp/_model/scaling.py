@@ -64,9 +64,9 @@ class Scaling:
 
     @property
     def widths(self) -> Array:
-        """Of the box, or a length where it has no end."""
+        """Of the box, or a length where it has no end. A discrete variable's is 1, so small moves vanish."""
         widths = self.shape.upper - self.shape.lower
-        return np.where(np.isfinite(widths), widths, self.lengths)
+        return np.where(np.isfinite(widths) & self.shape.is_continuous, widths, self.lengths)
 
     @property
     def row_steps(self) -> Array | float:
@@ -86,12 +86,16 @@ class Scaling:
         return np.maximum(self.step * self.lengths, self.least_step * np.abs(X))
 
     def room(self, X: Array) -> tuple[Array, Array]:
-        """The bounds on a step from X, in lengths."""
-        return (self.shape.lower - X) / self.lengths, (self.shape.upper - X) / self.lengths
+        """The bounds on a step from X, in lengths. Discrete variables have none."""
+        lower, upper = (self.shape.lower - X) / self.lengths, (self.shape.upper - X) / self.lengths
+        lower[..., self.shape.discrete] = upper[..., self.shape.discrete] = 0
+        return lower, upper
 
     def moved(self, X: Array, steps: Array) -> Array:
         """X plus steps in lengths, exactly on the bounds that the steps reach."""
         shape = self.shape
         lower, upper = self.room(X)
         inside = shape.clip(X + steps * self.lengths)
-        return np.where(steps <= lower, shape.lower, np.where(steps >= upper, shape.upper, inside))
+        moved = np.where(steps <= lower, shape.lower, np.where(steps >= upper, shape.upper, inside))
+        moved[..., shape.discrete] = X[..., shape.discrete]
+        return moved

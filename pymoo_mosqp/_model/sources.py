@@ -162,7 +162,9 @@ class Differences:
     def cost(self, shape: Shape) -> int:
         sides = 2 if self.central else 1
         again = 0 if self.coarse is None else (1 + self.coarse.central) * int(self.coarse.variables.sum())
-        return again + (sides * shape.n_var if self.colouring is None else sides * self.colouring.count + 1)
+        return again + (
+            sides * shape.n_continuous if self.colouring is None else sides * self.colouring.count + 1
+        )
 
     def derive(self, scaling: Scaling, points: Points) -> Task[Derived]:
         shape, source = scaling.shape, self

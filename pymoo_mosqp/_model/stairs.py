@@ -24,7 +24,7 @@ def find_stairs(
     An output that is only flat in a region, such as max(0, g), or that is a flag, does not pass.
     """
     shape, x, outputs = scaling.shape, point.X[0], outputs[:TESTED]
-    is_flat = dense(jacobian[outputs]) == 0
+    is_flat = (dense(jacobian[outputs]) == 0) & shape.is_continuous
     patterns, pattern = np.unique(is_flat, axis=0, return_inverse=True)
     width = scaling.widths
     inwards = np.where(shape.upper - x >= x - shape.lower, 1, -1) * rng.uniform(0.5, 1, len(x))

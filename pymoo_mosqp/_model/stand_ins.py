@@ -70,4 +70,4 @@ def _beside(scaling: Scaling, x: Array) -> Array:
     shape, nudges = scaling.shape, NUDGE * scaling.widths * np.cos(np.arange(len(x)))
     inwards = np.where(shape.upper - x >= x - shape.lower, 0.01, -0.01) * np.abs(nudges)
     has_room = np.minimum(shape.upper - x, x - shape.lower) > np.abs(nudges)
-    return x + np.where(has_room, [nudges, -nudges], inwards)
+    return shape.clip(x + np.where(has_room, [nudges, -nudges], inwards))

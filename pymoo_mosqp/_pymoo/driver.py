@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import copy
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymoo.constraints.adaptive import AdaptiveConstraintHandling
 from pymoo.core.algorithm import Algorithm
 from pymoo.core.population import Population
 from pymoo.core.result import Result
 from pymoo.core.termination import NoTermination
+from pymoo.util.misc import termination_from_tuple
 
 from .._budget import Budget
 from .._checkpoint import FORMAT, facts, resume, upgraded
@@ -23,9 +26,12 @@ from .._model.sources import joined
 from .._run import Run, Snapshot
 from .._table import Array
 from . import report
-from .evaluation import STANDARD_KEYS, outputs_of, run_function, run_problem, to_answer
+from .designs import BOUND_MULTIPLIERS, Designs, Extras, warn_of_names
+from .evaluation import outputs_of, run_function, run_problem, to_answer
 from .journal import Journal
 from .limits import fired_by_tolerance, limit
+from .multipliers import bound_multipliers
+from .problems import passes_on_stale_gradients
 from .tracing import refusal, trace
 from .watching import has_runner
 
@@ -39,12 +45,16 @@ class Driver(Algorithm):
     """
 
     gradient: Any
+    repair: Any = None
+    start_time: float | None
     _views: dict[str, Any]
+    _untimed = 0  # evaluations from before the clock was last started
+    _output_names: tuple[str, ...] = ()  # of the problem's further outputs, as far as they have been seen
 
     def __init__(self, **kwargs: Any) -> None:
         self._journal: Journal | None = None
         self._asked: tuple[Array, int] | None = None  # the points handed out, and n_eval at that time
-        self._extras: dict[bytes, dict[str, Any]] = {}  # the problem's other outputs, by point
+        self._extras: Extras = {}
         self._forget_views()
         super().__init__(**{"output": report.default_output(), **kwargs})
 
@@ -63,19 +73,46 @@ class Driver(Algorithm):
             kwargs["termination"] = NoTermination()  # the run ends when its work is done
         with self._closing_progress():
             super().setup(problem, **{"verbose": self.verbose, **kwargs})
+            if isinstance(self, AdaptiveConstraintHandling):  # its _setup hides ours
+                Driver._setup(self, problem)
+                warnings.warn(
+                    f"{type(self).__name__} has no effect, as SQP handles constraints itself.", stacklevel=4
+                )
         return self
 
     def _setup(self, problem: Any, **kwargs: Any) -> None:
+        if self.gradient == "analytic" and passes_on_stale_gradients(problem):
+            raise ValueError(
+                f"gradient='analytic', but {type(problem).__name__} passes on the inner problem's "
+                "gradients, which are not its own. Use gradient='auto'."
+            )
         self._journal, self._asked, self._extras = Journal(self._new_run(problem)), None, {}
         self._forget_views()
         if self._evaluations_left() < 1:
             raise ValueError("The termination allows no evaluation; n_eval must be at least 1.")
+
+    def _restart(self, termination: Any) -> None:
+        """Let a run that has ended go on. Its clock starts anew, and its counts do not."""
+        given = NoTermination() if termination is None else copy.deepcopy(termination)
+        self.termination: Any = termination_from_tuple(given)
+        self._asked, self.start_time, self._untimed = None, None, self.evaluator.n_eval
+        self._forget_views()
+        spent = {"n_max_evals": self.evaluator.n_eval, "n_max_gen": self._book.run.generations}
+        for name, unit in ("n_max_evals", "evaluations"), ("n_max_gen", "generations"):
+            if (most := limit(self.termination, name)) <= spent[name]:
+                raise ValueError(
+                    f"The termination allows {most:g} {unit} in all, and the run has had {spent[name]}."
+                )
 
     @property
     def _book(self) -> Journal:
         if self._journal is None:
             raise RuntimeError("Call setup(problem) first.")
         return self._journal
+
+    @property
+    def _designs(self) -> Designs:
+        return Designs(self, self._book.run.model.shape, self._extras)
 
     @contextmanager
     def _closing_progress(self) -> Iterator[None]:
@@ -123,12 +160,15 @@ class Driver(Algorithm):
         """The points of the next round; the same ones until they are told."""
         if self._asked is None:
             if not self.has_next():
-                return Population.empty()
+                warnings.warn(
+                    "The run has ended, so ask() has no points. Loop while has_next().", stacklevel=3
+                )
+                return report.nothing_to_ask(self.problem)
             wanted = self._await_points()
             # A resumed run may end without another point, but has_next() has promised one.
             X = self._snapshot().members.X[:1] if wanted is None else wanted.X
             self._asked = X, self.evaluator.n_eval
-        population = Population.new(X=self._book.run.model.shape.expand(self._asked[0]))
+        population = Population.new(X=self._designs.at(self._asked[0]))
         population.set("n_gen", self.n_iter, "n_iter", self.n_iter)
         return population
 
@@ -139,7 +179,7 @@ class Driver(Algorithm):
         if self._asked is None or infills is None:
             raise ValueError("tell() needs the evaluated population of the last ask(), once.")
         (X, counted), shape = self._asked, self._book.run.model.shape
-        if not np.array_equal(infills.get("X"), shape.expand(X)):
+        if not np.array_equal(infills.get("X"), self._designs.at(X)):
             raise ValueError(
                 f"tell() needs the {len(X)} points of the last ask(), unchanged and in their order."
             )
@@ -181,7 +221,7 @@ class Driver(Algorithm):
 
     def _pending(self) -> Request | Run:
         if self.start_time is None:
-            self.start_time: float | None = time.time()
+            self.start_time = time.time()
         self.n_iter: int = self._book.run.generations + 1
         # Points that are out were planned for the budget of that time, and may have been counted since.
         return self._book.pending(self._budget() if self._asked is None else self._book.budget)
@@ -210,7 +250,7 @@ class Driver(Algorithm):
 
     def _budget(self) -> Budget:
         done, seconds = self._book.run.generations, limit(self.termination, "max_time") - self._elapsed()
-        pace = self.evaluator.n_eval / max(self._elapsed(), 1e-9) if done else np.inf
+        pace = self._pace() if done else np.inf
         return Budget.of(
             self._evaluations_left(), limit(self.termination, "n_max_gen") - done, seconds, pace or np.inf
         )
@@ -220,6 +260,10 @@ class Driver(Algorithm):
 
     def _elapsed(self) -> float:
         return time.time() - (self.start_time or 0)
+
+    def _pace(self) -> float:
+        """Evaluations per second, overheads included."""
+        return (self.evaluator.n_eval - self._untimed) / max(self._elapsed(), 1e-9)
 
     def _time_left(self) -> float:
         """A first batch is always evaluated, so that there is a result."""
@@ -244,7 +288,7 @@ class Driver(Algorithm):
             if (left := self._time_left()) <= 0:
                 return None
             # Half of what the time seems to allow, as some points take longer than others.
-            fits = left if np.isinf(left) else left * self.evaluator.n_eval / max(self._elapsed(), 1e-9) / 2
+            fits = left if np.isinf(left) else left * self._pace() / 2
             count = int(min(len(X), max(1 if serial else LEAST_SLICE, fits)))
             new = self._evaluate(X[:count], wanted.kind)
             answer = new if answer is None else joined(answer, new)
@@ -254,13 +298,19 @@ class Driver(Algorithm):
         shape = self._book.run.model.shape
         if kind is Kind.FUNCTION:
             return run_function(self.gradient, self.evaluator, shape, X)
-        return self._read(X, run_problem(self, shape, X, gradients=kind.has_own_gradients), kind)
+        return self._read(
+            X, run_problem(self, shape, self._designs.at(X), gradients=self._takes_gradients(kind)), kind
+        )
 
     def _read(self, X: Array, out: Any, kind: Kind) -> Answer:
-        extra = {key: out[key] for key in out.keys() - STANDARD_KEYS if np.shape(out[key])[:1] == (len(X),)}
-        for i, x in enumerate(X if extra and kind is not Kind.PROBES else ()):
-            self._extras[x.tobytes()] = {key: copy.copy(column[i]) for key, column in extra.items()}
-        return to_answer(self._book.run.model.shape, X, out, gradients=kind.has_own_gradients)
+        names = [] if kind is Kind.PROBES else self._designs.keep_outputs(X, out)
+        if new := [name for name in names if name not in self._output_names]:
+            self._output_names += tuple(new)
+            warn_of_names(new)
+        return to_answer(self._book.run.model.shape, X, out, gradients=self._takes_gradients(kind))
+
+    def _takes_gradients(self, kind: Kind) -> bool:
+        return kind.has_own_gradients and not passes_on_stale_gradients(self.problem)
 
     # Results. Individuals are built only when someone looks at them.
 
@@ -280,7 +330,11 @@ class Driver(Algorithm):
             members = run.members[run.best] if name == "opt" else run.members
             if name == "off" and self._book.offspring is not None:
                 members = report.as_offspring(self._book.offspring.new(), members)
-            self._views[name] = self._individuals.of(run.shape, members, self._extras)
+            self._views[name] = self._individuals.of(self._designs, members, run.region)
+            if name != "off":
+                report.set_ranks(
+                    self._views[name], run, run.best if name == "opt" else np.arange(len(members))
+                )
         return self._views.get(name)
 
     def _replace_view(self, name: str, value: Population | None) -> None:
@@ -327,9 +381,10 @@ class Driver(Algorithm):
         journal, asked, extras = (state.pop(name) for name in ("_journal", "_asked", "_extras"))
         if journal is None:
             return {**state, "format": FORMAT, "facts": None, "resume": None}
-        run = journal.run
+        run, shown = journal.run, self._snapshot()
+        of_bounds = bound_multipliers(shown.shape, shown.members, extras)
         known = facts.Facts(
-            self._snapshot(), run.drawn(), run.model.scaling.spread, journal.evaluated(), asked, extras
+            shown, run.drawn(), run.model.scaling.spread, journal.evaluated(), asked, extras, of_bounds
         )
         return {**state, "format": FORMAT, "facts": facts.write(known), "resume": resume.seal(journal)}
 
@@ -345,6 +400,9 @@ class Driver(Algorithm):
 
     def _successor(self, known: facts.Facts) -> Journal:
         """A journal that goes on from the facts of another release's run."""
+        if known.bound_multipliers is not None:  # the Jacobians that they come from are not among the facts
+            for x, own in zip(known.snapshot.members.X, known.bound_multipliers):
+                self._extras[x.tobytes()] = self._extras.get(x.tobytes(), {}) | {BOUND_MULTIPLIERS: own}
         run = self._run_of(known.snapshot.shape, **known.drawn)
         run.adopt(known.snapshot, known.spread, known.evaluated)
         paid = known.evaluated if len(known.evaluated) else None

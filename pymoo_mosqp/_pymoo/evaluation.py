@@ -14,9 +14,8 @@ from .._matrices import Matrix, may_be_sparse, on_top
 from .._model.rounds import Answer, Points, unevaluated
 from .._model.shape import Shape
 from .._table import Array, cells, empty_cells
+from .designs import STANDARD_KEYS
 from .watching import counted, sparse_advice, upright
-
-STANDARD_KEYS = {"F", "G", "H", "dF", "dG", "dH"}
 
 
 def is_plain(evaluator: Any) -> bool:
@@ -28,19 +27,19 @@ def keys_of(shape: Shape, *, gradients: bool) -> list[str]:
     return ["F", "G", "H"] + [f"d{key}" for key in shape.outputs if gradients]
 
 
-def run_problem(algorithm: Any, shape: Shape, X: Array, *, gradients: bool) -> Mapping[str, Any]:
-    """The outputs at X, through the algorithm's evaluator if that is the user's own."""
+def run_problem(algorithm: Any, shape: Shape, designs: Array, *, gradients: bool) -> Mapping[str, Any]:
+    """The designs' outputs, through the algorithm's evaluator if that is the user's own."""
     problem, evaluator = algorithm.problem, algorithm.evaluator
     # An elementwise problem never learns what was asked for, and pymoo fills what it omits with a dense inf.
     asked = keys_of(shape, gradients=gradients and not problem.elementwise)
     keys = list(dict.fromkeys([*asked, *evaluator.evaluate_values_of]))
     if is_plain(evaluator):
-        with counted(problem, evaluator, len(X)), upright(problem):
+        with counted(problem, evaluator, len(designs)), upright(problem):
             return problem.evaluate(
-                shape.expand(X), return_values_of=keys, return_as_dictionary=True, algorithm=algorithm
+                designs, return_values_of=keys, return_as_dictionary=True, algorithm=algorithm
             )
-    population = Population.new(X=shape.expand(X))
-    with counted(problem, evaluator, len(X)):
+    population = Population.new(X=designs)
+    with counted(problem, evaluator, len(designs)), upright(problem, fills_gradients=True):
         evaluator.eval(problem, population, algorithm=algorithm, evaluate_values_of=keys)
     return outputs_of(population, shape)
 

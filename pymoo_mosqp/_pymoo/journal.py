@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -106,6 +108,16 @@ class Journal:
         if run is None:
             return replace(self, offspring=offspring)
         return Journal(run, paid=self.paid, offspring=offspring)
+
+    def redirected(self, change: Callable[[Any], Run]) -> Journal:
+        """The journal of a changed run, which keeps the points of an unfinished generation."""
+        fresh = self.fresh()
+        with np.errstate(all="ignore"):
+            if self.run.generations and len(fresh):
+                return Journal(change(self.run.with_points(fresh)), paid=self.paid, offspring=self.offspring)
+            return Journal(
+                change(self.run), paid=fresh if len(fresh) else self.paid, offspring=self.offspring
+            )
 
     def evaluated(self) -> Points:
         """The distinct points of `paid`, of the answers that hold values, and of the last state."""

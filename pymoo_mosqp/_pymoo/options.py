@@ -8,12 +8,18 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from pymoo.core.operator import Operator
 
+from .._region import Region
 from .sampling import given_starts
 
 PYMOO_KEYWORDS = (
     "termination", "output", "display", "callback", "archive", "return_least_infeasible",
     "save_history", "verbose", "seed", "evaluator",
+)  # fmt: skip
+IDLE_KEYWORDS = (
+    "n_offsprings", "selection", "crossover", "mutation", "survival", "mating", "eliminate_duplicates",
+    "advance_after_initial_infill", "ref_dirs", "pf",
 )  # fmt: skip
 CHOICES = {
     "gradient": ("auto", "analytic", "autograd", "forward", "central"),
@@ -25,10 +31,10 @@ COUNTS = ("pop_size", "max_steps")
 UPPER_LIMITS = {"tol": np.inf, "sigma0": np.inf, "r": 1, "beta": 1}
 
 
-def check_names(given: Collection[str], known: Collection[str]) -> None:
+def check_names(given: Collection[str], known: Collection[str], idle: Collection[str] = ()) -> None:
     for name in given:
-        if name not in known:
-            close = get_close_matches(name, known, 1)
+        if name not in known and name not in idle:
+            close = get_close_matches(name, [*known, *idle], 1)
             advice = f"Did you mean {close[0]!r}?" if close else f"The options are: {', '.join(known)}."
             raise TypeError(f"Unknown option {name!r}. {advice}")
 
@@ -49,3 +55,7 @@ def check_values(options: Mapping[str, Any]) -> None:
             raise ValueError(f"{name}={value!r} must be a number above 0 and below {UPPER_LIMITS[name]}.")
         if name == "sampling":
             given_starts(value)
+        if name == "region":
+            Region.of(value)
+        if name == "repair" and not (value is None or isinstance(value, Operator)):
+            raise ValueError(f"repair={value!r} must be an instance of pymoo's Repair, or None.")

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
+import moocore
 import numpy as np
 from pymoo.core.individual import Individual
 from pymoo.core.population import Population
+from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
 from pymoo.util.display.column import Column
 from pymoo.util.display.output import Output
 
 from .._model.rounds import Points
 from .._model.shape import Shape
+from .._region import Region
 from .._run import Snapshot
 from .._sqp.members import Members, Status
 from .._table import Array, cells
+from .designs import Designs
+from .multipliers import bound_multipliers, normalised
 
 STATUS_NAMES = [status.name.lower() for status in Status]
 
@@ -31,38 +36,79 @@ class Individuals:
         if self._known:
             self._earlier, self._known = self._known, {}
 
-    def of(self, shape: Shape, members: Members, extras: dict[bytes, dict[str, Any]]) -> Population:
+    def of(self, designs: Designs, members: Members, region: Region) -> Population:
         rows = np.column_stack(
             [members.X, members.values, members.status, members.criticality, members.multipliers]
         )
         keys = [row.tobytes() for row in rows]
-        population = cells(self._known.get(key) or self._earlier.get(key) for key in keys)
-        new = np.flatnonzero([individual is None for individual in population])
-        if len(new):
-            population[new] = cells(_build(shape, members[new], extras))
-        self._known.update(zip(keys, population))
-        return population.view(Population)
+        for key in self._earlier.keys() & keys:
+            self._known.setdefault(key, self._earlier[key])
+        new = {key: row for row, key in enumerate(keys) if key not in self._known}
+        if new:
+            self._known.update(zip(new, _build(designs, members[list(new.values())], region)))
+        return cells(self._known[key] for key in keys).view(Population)
 
 
-def _build(shape: Shape, members: Members, extras: dict[bytes, dict[str, Any]]) -> list[Individual]:
-    m, X, violation = shape.n_obj, shape.expand(members.X), shape.violation(members.values)
-    total = members.multipliers[:, :m].sum(1, keepdims=True)
-    multipliers = members.multipliers / np.where(total > 0, total, 1)
+def _build(designs: Designs, members: Members, region: Region) -> list[Individual]:
+    shape, m, X = designs.shape, designs.shape.n_obj, designs.at(members.X)
     F, G, H = (members.values[:, where].copy() for where in shape.columns.values())
+    violation = shape.violation(members.values) + region.excess(F)
+    multipliers, of_bounds = normalised(shape, members), bound_multipliers(shape, members, designs.extras)
     individuals = []
     for i in range(len(members)):
         individual = Individual(X=X[i].copy(), F=F[i], G=G[i], H=H[i], CV=violation[i : i + 1])
         individual.evaluated.update("FGH")
-        if extras:
-            individual.data.update(extras.get(members.X[i].tobytes(), {}))
         individual.data.update(
             status=STATUS_NAMES[members.status[i]],
             criticality=float(members.criticality[i]),
             weights=multipliers[i, :m],
             multipliers=multipliers[i, m:],
+            bound_multipliers=of_bounds[i],
         )
+        if designs.extras:
+            individual.data.update(designs.outputs_at(members.X[i]))
         individuals.append(individual)
     return individuals
+
+
+def set_ranks(population: Population, run: Snapshot, rows: Array) -> None:
+    """NSGA-II's `rank` and `crowding`, for these rows of the run's members. Rank 0 is the front."""
+    F, ranks = run.members.values[rows, : run.shape.n_obj], _ranks(run, rows)
+    crowding = np.zeros(len(rows))
+    for rank in np.unique(ranks):
+        same = np.flatnonzero((ranks == rank) & np.isfinite(F).all(1))
+        crowding[same] = calc_crowding_distance(F[same]) if len(same) > 2 else np.inf
+    # Backwards, as a repeated row is the same individual as its first.
+    for individual, rank, distance in reversed(list(zip(population, ranks.tolist(), crowding.tolist()))):
+        data = individual.data
+        data.update(rank=data.get("model_rank", rank), crowding=data.get("model_crowding", distance))
+
+
+def _ranks(run: Snapshot, rows: Array) -> Array:
+    """After the front come the other feasible points by dominance, and then the rest by violation."""
+    ranks, others = np.zeros(len(rows), dtype=int), np.flatnonzero(~np.isin(rows, run.best))
+    values = run.members.values[rows[others]]
+    F = values[:, : run.shape.n_obj]
+    violation, levels = run.shape.violation(values) + run.region.excess(F), np.zeros(len(others))
+    if (feasible := violation == 0).any():
+        levels[feasible] = moocore.pareto_rank(F[feasible]) if F.shape[1] > 1 else F[feasible, 0]
+    if len(others):
+        ranks[others] = 1 + np.unique(np.c_[violation, levels], axis=0, return_inverse=True)[1].ravel()
+    return ranks
+
+
+def nothing_to_ask(problem: Any) -> Population:
+    """An empty population whose X still has its columns, so that a script's own model can take it."""
+    population = _Empty()
+    population.n_var = problem.n_var
+    return population
+
+
+class _Empty(Population):
+    n_var = 0
+
+    def get(self, *names: str, **options: Any) -> Any:
+        return np.empty((0, self.n_var)) if names == ("X",) else super().get(*names, **options)
 
 
 def as_offspring(points: Points, population: Members) -> Members:
@@ -76,11 +122,14 @@ def as_offspring(points: Points, population: Members) -> Members:
 def verdict(run: Snapshot, ending: str) -> tuple[bool, str]:
     """res.success and res.message."""
     shape, best = run.shape, run.members[run.best]
-    success = bool(len(best) and shape.violation(best.values)[0] == 0)
+    is_feasible = bool(len(best) and shape.violation(best.values)[0] == 0)
+    success = is_feasible and bool(run.region.holds(best.values[:1, : shape.n_obj])[0])
     if success:
         counts = np.bincount(best.status)
         statuses = ", ".join(f"{count} {name}" for count, name in zip(counts, STATUS_NAMES) if count)
         found = f"Found {len(best)} feasible, non-dominated point{'s' * (len(best) > 1)}: {statuses}."
+    elif is_feasible:
+        found = _missed_region(best.values[:, : shape.n_obj], finished=run.finished)
     elif len(best):
         found = f"Found no feasible point. {_least_violation(shape, best.values[:1])}"
     elif len(run.members):
@@ -89,6 +138,13 @@ def verdict(run: Snapshot, ending: str) -> tuple[bool, str]:
         found = "Found no feasible point, as nothing has been evaluated."
     source = [f"Gradients: {run.source}."] if run.source else []
     return success, " ".join([found, ending, *source, *run.remarks])
+
+
+def _missed_region(F: Array, *, finished: bool) -> str:
+    extent = ", ".join(f"F[{j}] from {own.min():.6g} to {own.max():.6g}" for j, own in enumerate(F.T))
+    if finished:
+        return f"No part of the front lies in the region. The front has {extent}."
+    return f"No point in the region has been found yet. The front so far has {extent}."
 
 
 def _least_violation(shape: Shape, values: Array) -> str:
@@ -112,7 +168,8 @@ def default_output() -> Output:
 
 def fill_output(output: Output, run: Snapshot) -> None:
     shape, best = run.shape, run.members[run.best]
-    violation = float(shape.violation(best.values).min(initial=np.inf))
+    excess = run.region.excess(best.values[:, : shape.n_obj])
+    violation = float((shape.violation(best.values) + excess).min(initial=np.inf))
     measured = best.criticality[np.isfinite(best.criticality)]
     values = {
         "n_nds": len(best) if violation == 0 else 0,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,10 @@ from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 from pymoo.core.sampling import Sampling
 
-from .._model.shape import Shape, bounds, finite_box
-from .._table import Array
+from .._model.shape import Shape, finite_box
+from .._table import Array, cells
+from .problems import bounds
+from .variables import are_named, as_designs, as_numbers
 
 
 class LineSampling(Sampling):
@@ -29,15 +33,21 @@ class LineSampling(Sampling):
         lower, upper = bounds(problem)
         if not np.isfinite([lower, upper]).all():
             raise ValueError("LineSampling needs finite bounds xl and xu for every variable.")
-        return np.linspace(lower, upper, n_samples)
+        return as_designs(problem, np.linspace(lower, upper, n_samples))
 
 
 def given_starts(sampling: Any) -> Array | None:
-    """The points that the user gave, as a new array, or None if they are to be drawn."""
+    """The points that the user gave, as a new array of rows or of dicts, or None if they are to be drawn."""
     if sampling is None or isinstance(sampling, Sampling):
         return None
     if isinstance(sampling, (Population, Individual)):
         sampling = sampling.get("X")
+    if isinstance(sampling, Mapping):
+        return cells([sampling])
+    if isinstance(sampling, (list, tuple, np.ndarray)) and isinstance(
+        next(iter(_items(sampling)), 0), Mapping
+    ):
+        return cells(sampling)
     try:
         X = np.array(sampling, dtype=float, ndmin=2)
     except (TypeError, ValueError) as error:
@@ -49,14 +59,29 @@ def given_starts(sampling: Any) -> Array | None:
     return X
 
 
-def draw_starts(sampling: Any, problem: Any, shape: Shape, count: int, rng: np.random.Generator) -> Array:
+def _items(points: Any) -> Any:
+    return points.flat if isinstance(points, np.ndarray) else points
+
+
+def takes(operator: Any, keyword: str) -> bool:
+    """Whether one of pymoo's operators can be given this keyword. Users' often name only what they need."""
+    methods = (inspect.signature(method).parameters for method in (operator.do, operator._do))
+    return all(keyword in own or any(one.kind is one.VAR_KEYWORD for one in own.values()) for own in methods)
+
+
+def draw_starts(algorithm: Any, problem: Any, shape: Shape) -> Array:
     """The free variables of the starts, moved into the bounds."""
+    sampling, count, rng = algorithm.sampling, algorithm.pop_size, algorithm.random_state
     if sampling is None:
-        return rng.uniform(*finite_box(shape.lower, shape.upper), size=(count, shape.n_var))
+        return shape.clip(rng.uniform(*finite_box(shape.lower, shape.upper), size=(count, shape.n_var)))
     X = given_starts(sampling)
     if X is None:
+        more = {"algorithm": algorithm} if takes(sampling, "algorithm") else {}
         with np.errstate(invalid="ignore"):
-            X = np.asarray(sampling.do(problem, count, random_state=rng).get("X"), dtype=float)
+            X = sampling.do(problem, count, random_state=rng, **more).get("X")
+    if X.ndim == 1 and not are_named(problem):
+        raise ValueError("sampling holds dicts, but the problem declares no vars=.")
+    X = as_numbers(problem, X)
     if X.shape[1] != problem.n_var:
         raise ValueError(f"sampling has shape {X.shape}; expected {problem.n_var} columns, as n_var says.")
     if not np.isfinite(X).all():
@@ -66,12 +91,12 @@ def draw_starts(sampling: Any, problem: Any, shape: Shape, count: int, rng: np.r
     return shape.clip(X[:, shape.free])
 
 
-def told_values(sampling: Any, shape: Shape, starts: Array) -> Array | None:
+def told_values(sampling: Any, problem: Any, shape: Shape, starts: Array) -> Array | None:
     """The values that a Population's members hold, with NaN where they lack some or the start was moved."""
     if not isinstance(sampling, Population):
         return None
     values = np.full((len(starts), shape.n_rows), np.nan)
-    for i, (individual, x) in enumerate(zip(sampling, shape.expand(starts))):
+    for i, (individual, x) in enumerate(zip(sampling, as_designs(problem, shape.expand(starts)))):
         for key, where in shape.outputs.items() if np.array_equal(individual.X, x) else ():
             if (held := individual.get(key)) is not None and np.size(held) == where.stop - where.start:
                 values[i, where] = np.ravel(held)

@@ -6,6 +6,7 @@ import re
 import threading
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,19 +45,28 @@ def _trace(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
         return "a trace would hide its points from the custom Evaluator"
     if problem.callback is not None or getattr(problem.evaluate, "__func__", None) is not Problem.evaluate:
         return "a trace would bypass the problem's callback, or its own evaluate()"
-    with BACKEND_LOCK:
-        backend = pymoo.gradient.active_backend
-        try:
-            pymoo.gradient.activate("autograd")
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                return _differentiate(algorithm, shape, wanted)
-        except Exception as error:
-            if not (wanted.kind is Kind.TRIAL_TRACE or _caused_by_trace(error)):
-                raise
-            return f"tracing the model raised {type(error).__name__}: {error}"
-        finally:
-            pymoo.gradient.activate(backend)
+    from .guard import Harm, guarded  # imports autograd, which most runs need not wait for
+
+    # A user who asks for a trace has written the model for one.
+    guard = nullcontext(Harm()) if algorithm.gradient == "autograd" else guarded(problem)
+    with BACKEND_LOCK, guard as harm:
+        traced = _with_autograd(algorithm, shape, wanted)
+    return harm.reason or traced
+
+
+def _with_autograd(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
+    backend = pymoo.gradient.active_backend
+    try:
+        pymoo.gradient.activate("autograd")
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            return _differentiate(algorithm, shape, wanted)
+    except Exception as error:
+        if not (wanted.kind is Kind.TRIAL_TRACE or _caused_by_trace(error)):
+            raise
+        return f"tracing the model raised {type(error).__name__}: {error}"
+    finally:
+        pymoo.gradient.activate(backend)
 
 
 def _caused_by_trace(error: BaseException | None) -> bool:

@@ -82,16 +82,20 @@ def counted(problem: Any, evaluator: Any, count: int) -> Iterator[None]:
 
 
 @contextmanager
-def upright(problem: Any) -> Iterator[None]:
+def upright(problem: Any, *, fills_gradients: bool = False) -> Iterator[None]:
     """Refuse a transposed output, which pymoo would scramble, and keep it from filling in dense gradients."""
     with ExitStack() as stack:
         for layer in _layers(problem):
             if not layer.elementwise:
-                stack.enter_context(_replaced(layer, "_format_dict", partial(_format_upright, layer)))
+                stack.enter_context(
+                    _replaced(layer, "_format_dict", partial(_format_upright, layer, fills_gradients))
+                )
         yield
 
 
-def _format_upright(problem: Any, out: dict[str, Any], count: int, keys: list[str]) -> Any:
+def _format_upright(
+    problem: Any, fills_gradients: bool, out: dict[str, Any], count: int, keys: list[str]
+) -> Any:
     shapes = default_shape(problem, count)
     for key in "FGH":
         value, want = out.get(key), shapes[key]
@@ -99,10 +103,14 @@ def _format_upright(problem: Any, out: dict[str, Any], count: int, keys: list[st
             raise ValueError(f"out['{key}'] is a {type(value).__name__}; expected an array of shape {want}.")
         if getattr(value, "shape", None) == want[::-1] != want and min(want) > 1:
             raise ValueError(f"out['{key}'] has shape {want[::-1]}; expected {want}, one row per point.")
+        if isinstance(value, list) and len(value) == count != want[1] and min(want) > 1:
+            raise ValueError(
+                f"out['{key}'] is a list of {count} rows, but pymoo reads a list as columns, and would "
+                "mix up the designs' values. Write np.array(rows)."
+            )
     _refuse_sparse(out)
-    return type(problem)._format_dict(
-        problem, out, count, [key for key in keys if key not in ("dF", "dG", "dH")]
-    )
+    filled = [key for key in keys if fills_gradients or key not in ("dF", "dG", "dH")]
+    return type(problem)._format_dict(problem, out, count, filled)
 
 
 def _layers(problem: Any) -> list[Any]:

@@ -20,9 +20,11 @@ Sampler = Callable[[Array], Task[Points]]
 
 CLEARANCE = 10  # steps of differences between a sample and its kinks
 DEPTH, DEPTH_SHARE = 3, 0.1  # a kink's place is known to so many times the squared distance from its samples
+CARRIED = 0.15  # the same for a blend of points on the kink
 SAME_PIECE = 0.5  # of the gap to the next piece: gradients that differ by less belong to one
 JUMP = 1e-3  # of a gradient; fresh samples that differ by less show no kink
 BEND = 30  # the most that curvature is expected to change a gradient, for each length
+UNEVEN = 0.2  # a kink is seen between two points unless it lies this near to their middle
 NEAR = 1e-3  # lengths; a piece without weight is kept while its kink is this near, or within a few steps
 AGE = 6  # steps for which an unused sample is kept; one in use goes when its piece is missed twice
 
@@ -51,6 +53,7 @@ class Samples(Table):
 class Bundle:
     samples: Samples
     kinked: Array  # (n_rows,) marks the objectives and inequalities in which the samples differ
+    doubt: float = 0.0  # in lengths: how far the kinks may lie from where the samples put them
 
     def slopes(self, frame: Frame) -> tuple[Array, Array]:
         """The kinked outputs' gradients (c, kinked, n_var) in lengths, over the steepest's norm; and that."""
@@ -70,6 +73,16 @@ class Secant:
     step: Array
     before: Array
     after: Array
+
+
+def carried(frame: Frame, bundle: Bundle, source: Array, point: Points) -> Bundle:
+    """The bundle of the point `source`, for a new one that is expected to lie on the same kinks."""
+    samples, shift = bundle.samples[bundle.in_use == bundle.in_use.max()], point.X[0] - source
+    values = point.values + (samples.jacobians @ (samples.X - source)[..., None])[..., 0]
+    # They only show where to sample, and are too old to stay.
+    is_fresh, age = np.zeros(len(samples), dtype=bool), np.full(len(samples), float(AGE))
+    moved = replace(samples, X=samples.X + shift, values=values, is_fresh=is_fresh, age=age)
+    return Bundle(moved, bundle.kinked, CARRIED * float(((shift / frame.scaling.lengths) ** 2).sum()))
 
 
 def refreshed(
@@ -98,7 +111,7 @@ def _moves_into(frame: Frame, points: Points, bundles: Array, used: list[Array])
         sizes[sizes <= np.maximum(JUMP, 0.1 * sizes.max(2, keepdims=True))] = np.inf
         distance = np.linalg.norm((bundle.samples.X[rows] - x) / scaling.lengths, axis=1)
         least = CLEARANCE * (scaling.steps(x) / scaling.lengths).max()
-        depth[part] = least + distance * np.minimum(DEPTH * distance, DEPTH_SHARE)
+        depth[part] = least + bundle.doubt + distance * np.minimum(DEPTH * distance, DEPTH_SHARE)
         behind = (errors[rows, None] - errors) / sizes / depth[part, None, None]
         normals[part, : sizes[0].size] = (jumps / sizes[..., None]).reshape(len(rows), -1, n)
         needed[part, : sizes[0].size] = np.where(np.isfinite(sizes), behind + 1, 0).reshape(len(rows), -1)
@@ -176,3 +189,18 @@ def widened(bundle: Bundle | None, here: Points, beyond: Points, kinked: Array) 
     if bundle is None:
         bundle = Bundle(replace(Samples.at(here), shares=new.shares), kinked)
     return Bundle(bundle.samples + new, bundle.kinked | kinked)
+
+
+def across(frame: Frame, here: Points, beyond: Points, counts: Array) -> Bundle | None:
+    """The bundle of two points, if the gradient of an output that counts jumps between them.
+
+    However sharply a parabola bends, its linear models miss each other's values by the same amount.
+    """
+    samples = Samples.at(here + beyond)
+    ahead, back = (
+        samples.errors(beyond.X[0], beyond.values[0])[0],
+        samples.errors(here.X[0], here.values[0])[1],
+    )
+    is_uneven = np.abs(ahead - back) > UNEVEN * (ahead + back) + 10 * frame.scaling.noise
+    kinked = _jumps(frame, samples) & counts & is_uneven
+    return widened(None, here, beyond, kinked) if kinked.any() else None

@@ -14,7 +14,7 @@ from scipy import sparse
 from .._matrices import SMALL, Matrix, dense, from_entries, rows_of_entries, stack
 from .._model.rounds import Points, Task
 from .._model.scaling import Scaling
-from .._model.shape import EQUALITY_TOLERANCE, Shape
+from .._model.shape import Shape
 from .._table import Array
 from . import qp, sparse_qp
 from .linearisation import Linearisation, infeasibility
@@ -90,7 +90,7 @@ def land(
     points: Points,
     jacobians: Array,
     reach: float,
-    tolerance: Array | float = EQUALITY_TOLERANCE,
+    tolerance: Array | None = None,
 ) -> Task[Points]:
     """Each point moved into the feasible set, by at most `reach` lengths a try, or else as it was."""
     shape, m = scaling.shape, scaling.shape.n_obj

@@ -9,7 +9,7 @@ import numpy as np
 from .._matrices import SMALL
 from .._model.rounds import Points, Task, values_at
 from .._table import Array, is_empty
-from .bundle import CLEARANCE, Sampler, pruned, refreshed, widened
+from .bundle import CLEARANCE, Sampler, across, pruned, refreshed, widened
 from .line_search import Outcome, Search
 from .linearisation import Linearisation
 from .members import AnyIterates
@@ -53,6 +53,16 @@ def after_search(
         kinked = yield from crossed(frame, points, local, direction.multipliers[rows], ended)
         bundles[rows] = yield from _widened(sample, bundles[rows], points, ended.rejected.X, kinked)
         found[rows] = kinked.any(1)
+    zigzags = is_empty(bundles) & outcome.moved & (members.idle > 0)
+    if are_followed(frame) and (rows := np.flatnonzero(zigzags)).size:
+        # A step that gained next to nothing may have stepped over a kink. The next needs this Jacobian too.
+        new = yield from sample(outcome.points.X[rows])
+        for i, row in zip(np.flatnonzero(new.finite), rows[new.finite]):
+            outcome.points.jacobian[row] = new.jacobian[i]
+            bundles[row] = across(
+                frame, search.points[row : row + 1], new[i : i + 1], direction.multipliers[row] > 0
+            )
+        found[rows] = True
     for i in np.flatnonzero(~is_empty(bundles)):
         bundles[i] = pruned(frame, bundles[i], outcome.points[i : i + 1], np.abs(direction.step[i]).max())
 
@@ -60,7 +70,7 @@ def after_search(
     found &= ~is_empty(bundles)
     can_resolve = members.radius > frame.scaling.step
     members.idle[found & can_resolve] = 0
-    return members, can_resolve & (found | (settings.gap_weight * verdict.offset > settings.tol))
+    return members, can_resolve & (found | (verdict.offset > settings.tol**2))
 
 
 def checked(

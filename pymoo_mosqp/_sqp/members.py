@@ -64,6 +64,7 @@ class Iterates(Members):
     """Members with all that the default method's step needs."""
 
     aim: Array  # (k, n_obj) in the user's units; inf for an objective that only counts through rho
+    held: Array  # (k, n_obj) values that objectives must have exactly when it stops, or NaN
     slack: Array  # how far beside its aim a member may stop, in the objectives' scales
     tilt: Array  # rho
     thorough: Array  # whether it goes on until an objective of weight rho would show in its residual

@@ -55,6 +55,8 @@ class Settings:
     own_precision: float = 1e-7  # of an objective's value; a smaller gain is not worth a longer front
     tail: float = 1e-3  # the least gain in the front's extent for which rho shrinks
 
+    precision: float = 1e-7  # in scales: how exactly an objective is held at a value
+
     # Landing
     rounding_reach: float = 1e-7  # about a step of differences, so the derivatives still hold after this move
     landing_reach: float = 0.05
@@ -68,10 +70,16 @@ class Frame:
     scale: Array  # (n_obj,) of the objectives
     equality_tolerance: Array  # (n_eq,) in the user's units
     settings: Settings
+    zoom: Array | None = None  # (n_obj,) the whole front's range over `scale`, if that is a region's
 
     @property
     def shape(self) -> Shape:
         return self.scaling.shape
+
+    @property
+    def precision(self) -> Array:
+        """How exactly each objective can be held at a value, in the user's units."""
+        return self.settings.precision * self.scale + 4 * self.scaling.noise[: len(self.scale)]
 
     def feasible(self, values: Array) -> Array:
         return self.shape.violation(values, self.equality_tolerance) == 0

@@ -18,7 +18,7 @@ from .ending import landed, less_tilted
 from .line_search import Search, line_search, next_radius
 from .linearisation import Linearisation
 from .measuring import HessianSource, remeasured
-from .members import AnyIterates, Status
+from .members import AnyIterates, Iterates, Status
 from .merit import last_penalties, merit_noise, penalty, steered
 from .settings import Frame
 from .stopping import Verdict, idle_after, idle_before, judge, step_limit
@@ -42,6 +42,8 @@ class Stepper:
         `behind` is the front's lead over each: a member far back must gain more to go on.
         """
         frame, members, jacobians = self.frame, members.copy(), members.jacobian.copy()
+        if frame.shape.is_mixed:
+            _forget_other_combinations(frame.shape.discrete, members)
         local, bundles = models_of(frame, members, jacobians), members.bundle.copy()
         learn = curvature.learn if frame.shape.n_var <= SMALL else large_curvature.learn
         members.curvature[:] = learn(frame, members, local)
@@ -130,3 +132,10 @@ class Stepper:
         members.steps[rows] += outcome.moved | learnt
         members[rows], done[rows] = outcome.points, ~(outcome.moved | learnt)
         return members, verdict, done
+
+
+def _forget_other_combinations(discrete: Array, members: Iterates) -> None:
+    """Curvature that was learnt with other discrete values belongs to another function."""
+    for i, known in enumerate(members.curvature):
+        if known is not None and (known.x != members.X[i])[discrete].any():
+            members.curvature[i] = None

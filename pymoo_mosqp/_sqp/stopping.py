@@ -28,16 +28,19 @@ class Verdict(Table):
     passes: Array  # whether it has nothing more to gain
 
 
-def kkt_errors(local: Linearisation, multipliers: Array, n_obj: int) -> tuple[Array, Array]:
+def kkt_errors(
+    local: Linearisation, multipliers: Array, n_obj: int, size: Array | float = 1.0
+) -> tuple[Array, Array]:
     """The residual of stationarity and the gap in complementarity at x, with these multipliers.
 
+    The residual counts in `size`, (k, 1), or in the objectives' own terms where those are larger.
     Neither involves B, so a poor curvature cannot make a point look converged.
     """
     gradient = local.rows.weighted(multipliers)
     room = np.where(gradient > 0, -local.lower, local.upper)
     held = room <= ON_BOUND
     terms = (multipliers[:, None, :n_obj] @ np.abs(local.rows.first_rows(n_obj)))[:, 0]
-    residual = np.linalg.norm(np.where(held, 0, gradient) / np.maximum(1, terms), axis=1)
+    residual = np.linalg.norm(np.where(held, 0, gradient) / np.maximum(size, terms), axis=1)
 
     binding = multipliers.copy()
     binding[:, :n_obj] -= local.tilt[:, None]
@@ -70,11 +73,14 @@ def judge(
     At a kink, the gradients come from points nearby, and `offset` is what that adds to the gap.
     """
     settings, scaling, m, tol = frame.settings, frame.scaling, frame.shape.n_obj, frame.settings.tol
-    residual, gap = kkt_errors(local, multipliers, m)
-    noise, error = merit_noise(local, multipliers), local.gradient_error(multipliers)
+    # However narrow a region is, "converged" means the same there as on the whole front.
+    zoom = np.ones(m) if frame.zoom is None else frame.zoom
+    size = 1 + multipliers[:, :m] @ (zoom - 1)
+    residual, gap = kkt_errors(local, multipliers, m, size[:, None])
+    noise, error = merit_noise(local, multipliers), local.gradient_error(multipliers) / size
     criticality = np.maximum(residual, settings.gap_weight * (gap + offset - 4 * noise))
     amplified = np.sqrt(frame.shape.n_var) / scaling.row_steps * scaling.differenced * scaling.noise
-    blurred = (amplified[:m] / frame.scale).max() > tol
+    blurred = (amplified[:m] / frame.scale / zoom).max() > tol
     blurred |= scaling.stairs is not None and scaling.stairs.rows[:m].any()
     # Landing knows only one side of a kink.
     inside = frame.feasible(local.values) if np.ndim(offset) else _all_but_feasible(frame, local)
@@ -89,6 +95,7 @@ def judge(
     weight = np.where(members.thorough, local.tilt, np.maximum(multipliers[:, :m].min(1), local.tilt))
     target = tol * np.minimum(1, weight / settings.faint)
     passes = inside & (residual <= np.maximum(target, error)) & (criticality <= np.maximum(tol, error))
+    passes &= ~(np.abs(members.values[:, :m] - members.held) > frame.precision).any(1)
     return Verdict(criticality, residual, offset + np.zeros(len(gap)), status, passes)
 
 

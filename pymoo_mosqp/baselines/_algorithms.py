@@ -12,6 +12,7 @@ from .._model.shape import Shape, finite_box
 from .._pymoo.driver import Driver
 from .._pymoo.limits import check_size
 from .._pymoo.options import PYMOO_KEYWORDS, check_names, check_values
+from .._pymoo.problems import shape_of
 from .._pymoo.sampling import draw_starts, given_starts
 from .._run import Run
 from ._fliege_vaz import FliegeVazRun
@@ -50,7 +51,7 @@ class _Baseline(Driver):
     def _shape(self, problem: Any, given: Any) -> Shape:
         members = self.pop_size if given is None else len(given)
         check_size(problem, members, MAX_VARIABLES, sparse=False, function=False)
-        return Shape.of(problem)
+        return shape_of(problem)
 
     def _run_of(self, shape: Shape, **drawn: Any) -> Run:
         return self._RUN(
@@ -178,5 +179,5 @@ class FliegeVaz(_Baseline):
 
     def _new_run(self, problem: Any) -> Run:
         shape = self._shape(problem, given_starts(self.sampling))
-        starts = draw_starts(self.sampling, problem, shape, self.pop_size, self.random_state)
+        starts = draw_starts(self, problem, shape)
         return self._run_of(shape, starts=starts, seed=self._draw_seed())

@@ -24,6 +24,7 @@ from .restarts import restart
 from .scan import glance, survey
 from .search import Evidence, Findings, Memory, Round, Search
 from .strategy import evolve
+from .swaps import swap
 
 SEARCH: dict[Purpose, Search] = {
     Purpose.SURVEY: survey,
@@ -32,6 +33,7 @@ SEARCH: dict[Purpose, Search] = {
     Purpose.RELAX: relax,
     Purpose.BREED: breed,
     Purpose.EVOLVE: evolve,
+    Purpose.SWAP: swap,
 }
 RESTART_STEPS = 20  # beyond one for each variable
 NEARLY_CRITICAL = 1e-2  # members behind the front are stopped before they converge
@@ -81,7 +83,7 @@ class Explorer:
         """A seed or an end that stopped at a critical point far behind the front shows a local front."""
         critical = among(stopped.purpose, Purpose.SEED, Purpose.RESTART, Purpose.END)
         critical &= (stopped.criticality < NEARLY_CRITICAL) & (stopped.status <= int(Status.STEP_LIMIT))
-        if self.evidence.local_fronts or not critical.any():
+        if self.evidence.local_fronts or gauge.shape.is_mixed or not critical.any():  # or a worse combination
             return self
         points = stopped.points[critical]
         lead = lead_over(gauge.scaled(points)[gauge.feasible(points)], front)
@@ -89,6 +91,8 @@ class Explorer:
 
     def after_ends(self, gauge: Gauge, minima: Array, front: Array) -> Explorer:
         """A front that runs far past a confirmed minimum of an objective shows several valleys."""
+        if gauge.shape.is_mixed:
+            return self
         passed = front.min(0, initial=np.inf) < gauge.scales.apply(minima) - LOCAL * gauge.worthwhile
         return self.knowing(rugged=True) if passed[np.isfinite(minima)].any() else self
 
@@ -145,5 +149,5 @@ def hopeless(view: View) -> Array:
     """Marks the restarts that have not reached the front in as many steps as a quasi-Newton method needs."""
     members = view.members
     most = RESTART_STEPS + view.gauge.shape.n_var if len(view.settled) else np.inf
-    late = (members.purpose == int(Purpose.RESTART)) & (members.steps >= most)
+    late = among(members.purpose, Purpose.RESTART, Purpose.RIVAL) & (members.steps >= most)
     return late & ~view.arrived[len(view.archive) :] if late.any() else late

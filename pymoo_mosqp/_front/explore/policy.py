@@ -23,7 +23,7 @@ class Doubt(IntEnum):
     """How much of the front may be missing."""
 
     NONE = 0
-    PIECES = 1  # it has holes, or the model has several valleys
+    PIECES = 1  # it has holes, or the model has several valleys or discrete variables
     ALL = 2  # there are local fronts, or nothing is feasible
 
 
@@ -58,7 +58,7 @@ GLANCED_APART = 0.02  # in scales, for ends and edges; twenty times as far for o
 def doubt(view: View, evidence: Evidence) -> Doubt:
     if evidence.local_fronts or not len(view.front):
         return Doubt.ALL
-    return Doubt.PIECES if evidence.rugged or _has_holes(view) else Doubt.NONE
+    return Doubt.PIECES if evidence.rugged or view.gauge.shape.is_mixed or _has_holes(view) else Doubt.NONE
 
 
 def propose_search(view: View, explorer: Explorer, choice: Choice) -> Iterator[Proposals]:

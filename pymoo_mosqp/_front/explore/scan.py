@@ -44,7 +44,7 @@ def _scan(task: Round, scans: int) -> Task[Findings]:
     view, base, model, rng, effort = task.view, task.base, task.model, task.rng, task.effort
     gauge, evidence, is_feasible = view.gauge, task.memory.evidence, bool(base.on_front[0])
     fruitless = view.ledger.count(Purpose.SURVEY)
-    variables = rng.permutation(gauge.shape.n_var)[: min(MAX_VARIABLES, effort // 3)]
+    variables = rng.permutation(np.flatnonzero(gauge.shape.is_continuous))[: min(MAX_VARIABLES, effort // 3)]
     count = int(np.clip(effort // len(variables), 4, 64))
     lines, points = yield from Lines.through(base, variables).sample(model, count, rng)
     turning = lines.rugged(_thresholds(gauge))
