@@ -33,7 +33,7 @@ LOSSES = {
     "Jumps to the best point": ("ZDT3", "cost", 1.5, 2),
     "Extensions": ("ZDT3", "gap", 0.04, 1),
     "Giving up far behind": ("ZDT6", "cost", 1.25, 4),
-    "Strays": ("ZDT6", "gap", 0.1, 2),
+    "Strays": ("OSY", "gap", 0.1, 2),
     "Scans": ("ZDT6", "gap", 0.1, 1),
     "Glances": ("KURSAWE", "gap", 0.1, 6),
     "Restarts": ("TNK", "gap", 0.1, 2),

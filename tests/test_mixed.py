@@ -7,7 +7,7 @@ import cloudpickle
 import moocore
 import numpy as np
 import pytest
-from formulas import count, solve
+from formulas import chance, count, solve
 from models import assert_b_front, b_objectives
 from pymoo.core.mixed import MixedVariableSampling
 from pymoo.core.problem import ElementwiseProblem
@@ -128,6 +128,19 @@ def test_only_a_few_combinations_are_feasible():
 
     variables = {"n": Integer(bounds=(0, 60)), "m": Integer(bounds=(0, 60)), "x": real(0, 1)}
     assert count(solve(Mixed(model, variables, n_ieq=1), pop_size=20), "converged") == 20
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_search_ends_under_noise(seed):
+    def model(n, x, y):
+        return np.add(
+            b_objectives(np.array([x, y])), 0.1 * (n - 2) ** 2 + 1e-3 * chance(np.array([[n, x, y]]))[0]
+        )
+
+    variables = {"n": Integer(bounds=(0, 5)), "x": real(-2, 2), "y": real(-2, 2)}
+    result = solve(Mixed(model, variables), ("n_eval", 20_000), seed=seed, pop_size=20)
+    assert "finished its work" in result.message
+    assert {x["n"] for x in result.X} == {2}
 
 
 def test_only_reals():

@@ -82,10 +82,10 @@ def test_a_region_that_misses_the_front(way, region):
     assert "No part of the front lies in the region. The front has F[0] from" in result.message
 
 
-@pytest.mark.parametrize("termination", [("n_eval", 400), ("n_gen", 16)])
+@pytest.mark.parametrize("termination", [("n_eval", 600), ("n_gen", 16)])
 def test_a_limit_is_shared_between_the_whole_front_and_the_region(termination):
     result = solve(Formula(b, 5), termination, pop_size=30, region={0: (0.2, 0.3)})
-    assert len(result.F) >= 27
+    assert len(result.F) >= 20  # the coarse whole front has two there
     assert 0.2 <= result.F[:, 0].min() < 0.201 < 0.299 < result.F[:, 0].max() <= 0.3
 
 

@@ -11,7 +11,7 @@ from pymoo.core.evaluator import Evaluator
 from runs import ask_and_tell, both_methods, shown
 from stored_models import Bowls
 
-from pymoo_mosqp import MOSQP
+from pymoo_mosqp import MOSQP, refine, to_frame
 from pymoo_mosqp._checkpoint import resume
 
 FILES = sorted((Path(__file__).parent / "data").glob("checkpoints_v*/*.pkl.xz"))
@@ -67,6 +67,14 @@ def test_a_stored_run_goes_on_without_paying_twice(path):
         assert 0 <= refused_trace <= 6
         again = {np.array(x).tobytes() for x in paid} & set(seen[told:])
         assert not again or "many_variables" in path.name  # there, only a run gives the gradient
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["finished_with_history", "early"])
+def test_a_stored_run_can_be_tabled_and_refined(version, name):
+    stored = load(Path(__file__).parent / f"data/checkpoints_v{version}/{name}.pkl.xz")["algorithm"].result()
+    assert len(to_frame(stored)) == len(stored.X)
+    assert len(refine(stored, pop_size=57).X) == 57
 
 
 def is_front(path):

@@ -12,10 +12,9 @@ from .._sqp.members import Members, Status
 from .._table import Array, empty_cells
 from .gauge import Gauge
 from .members import AimedMembers, Purpose, among
-from .selection import TILT, beaten, distance_to, distinct, efficient, spread_out
+from .selection import TILT, distance_to, distinct, efficient, spread_out
 
 CANDIDATES = 3  # times the size: the candidates that remain when they are thinned
-LUCK = 4  # times the noise: what the best of many candidates may owe to it
 STARTS = 100  # that are kept for restarts
 
 
@@ -111,9 +110,9 @@ def absorbed(gauge: Gauge, archive: Archive, new: Archive) -> Archive:
         np.flatnonzero(~undominated[: len(settled)]),
     )
     if len(rows := settled[doubted]):
-        gain = gauge.n_obj * gauge.worthwhile
-        unlucky = F[candidates] + LUCK * gauge.scaling.noise[: gauge.n_obj] / gauge.scales.now
-        settled = np.delete(settled, doubted[beaten(F[rows], unlucky, gain, points.tilt[rows].min())])
+        settled = np.delete(
+            settled, doubted[gauge.clearly_beaten(F[rows], F[candidates], points.tilt[rows].min())]
+        )
     candidates = candidates[distance_to(F[candidates], F[settled]) > gauge.same]
 
     on_front, beyond = np.zeros((2, len(points)), dtype=bool)

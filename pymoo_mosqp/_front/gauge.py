@@ -14,6 +14,7 @@ from .._region import Region
 from .._sqp.settings import Frame, Settings
 from .._table import Array
 from .scales import Scales
+from .selection import beaten
 from .settings import Tuning
 
 
@@ -56,6 +57,12 @@ class Gauge:
     def worthwhile(self) -> float:
         """The least lead in scaled objectives that is neither noise nor trivial."""
         return self.tuning.better + self.noise
+
+    def clearly_beaten(self, A: Array, B: Array, tilt: float) -> Array:
+        """Marks the rows of A that a row of B dominates by a worthwhile sum, and not by luck in the noise."""
+        luck = self.tuning.luck * self.scaling.noise[: self.n_obj] / self.scales.now
+        luck[luck < self.same / 10] = 0  # or rounding would protect a point that only ties in one objective
+        return beaten(A, B + luck, self.n_obj * self.worthwhile, tilt)
 
     @cached_property
     def tolerance(self) -> Array:

@@ -12,7 +12,6 @@ import numpy as np
 from .._table import Array, Table
 from .gauge import Gauge
 from .members import Purpose, among
-from .selection import beaten
 
 
 @dataclass
@@ -65,7 +64,7 @@ class Ledger:
         if not len(self.attempts):
             return self
         witnesses = gauge.scales.apply(self.attempts.witnesses.reshape(-1, gauge.n_obj))
-        lapses = beaten(witnesses, front, gauge.n_obj * gauge.worthwhile, 0).reshape(-1, 2).any(1)
+        lapses = gauge.clearly_beaten(witnesses, front, 0).reshape(-1, 2).any(1)
         if not lapses.any():
             return self
         renewed = among(self.attempts.purpose[lapses], Purpose.SURVEY).any()

@@ -158,10 +158,12 @@ class FrontRun(Run):
         yield from propose_ends(view)
         yield from propose_landings(view)
         yield from rescaling.propose_calibration(view)
+        awaits_edges = bool(edges) or view.is_moving(Purpose.EDGE)  # they decide where the even places are
+        if awaits_edges and not (choice.is_hurried or choice.is_closing):
+            return
         yield from propose_search(view, self.explorer, choice)
         yield from propose_swaps(view)
-        awaits_edges = bool(edges) or view.is_moving(Purpose.EDGE)  # they decide where the even places are
-        if not view.has_gaps or (awaits_edges and not (choice.is_hurried or choice.is_closing)):
+        if not view.has_gaps:
             return
         if view.axis is not None:
             yield from propose_on_curve(view, choice)
@@ -248,7 +250,7 @@ class FrontRun(Run):
         """A state that goes on from this one, towards another size or region."""
         run = self.copy()
         run.pop_size, run.region, run.kept = pop_size, region, tuple(kept.digests.tolist())
-        if self.has_derivatives and self.archive.efficient.any():
+        if self.model.shape.n_var and self.archive.efficient.any():
             run.finished = run.is_built = False
             run.ledger = self.ledger.only(Purpose.END, Purpose.EDGE, *ON_CURVE, *SEARCHES)
             if region != self.region:

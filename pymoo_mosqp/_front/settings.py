@@ -62,6 +62,7 @@ class Tuning:
     least_size: int = 10  # a smaller front is chosen from one of this size
     coarse_size: int = 20  # of the whole front, which shows where a region lies on it
     better: float = 1e-3  # a smaller lead is not worth a new member
+    luck: float = 4  # times the noise: what the best of many points may owe to it
     same: float = 0.01  # in 1 / size, and at most 1e-4: points this close are one
     slack: float = 0.02  # how far beside its aim a member may stop
     curve_slack: float = 0.06  # the same on a curve, in widths of the narrowest gap that is being filled

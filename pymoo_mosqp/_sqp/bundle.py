@@ -135,6 +135,7 @@ def _merged(frame: Frame, bundle: Bundle, points: Points) -> tuple[Bundle | None
     count, samples = len(old), both.samples
     nearest = apart[count:, :count].argmin(1)
     hits = apart[count:, :count].min(1) < SAME_PIECE * apart[:count, :count].min(1)[nearest]
+    hits |= ~_are_uneven(frame, old[nearest], new)[:, both.kinked].any(1)
     samples.shares[count:][hits] = old.shares[nearest[hits]]
     samples.age[:count] += np.where(bundle.in_use, AGE / 2, 1)
     samples.is_fresh[:count] = False
@@ -192,15 +193,16 @@ def widened(bundle: Bundle | None, here: Points, beyond: Points, kinked: Array) 
 
 
 def across(frame: Frame, here: Points, beyond: Points, counts: Array) -> Bundle | None:
-    """The bundle of two points, if the gradient of an output that counts jumps between them.
-
-    However sharply a parabola bends, its linear models miss each other's values by the same amount.
-    """
-    samples = Samples.at(here + beyond)
-    ahead, back = (
-        samples.errors(beyond.X[0], beyond.values[0])[0],
-        samples.errors(here.X[0], here.values[0])[1],
-    )
-    is_uneven = np.abs(ahead - back) > UNEVEN * (ahead + back) + 10 * frame.scaling.noise
-    kinked = _jumps(frame, samples) & counts & is_uneven
+    """The bundle of two points, if the gradient of an output that counts jumps between them."""
+    first, second = Samples.at(here), Samples.at(beyond)
+    kinked = counts & _jumps(frame, first + second) & _are_uneven(frame, first, second)[0]
     return widened(None, here, beyond, kinked) if kinked.any() else None
+
+
+def _are_uneven(frame: Frame, first: Samples, second: Samples) -> Array:
+    """Marks, (c, n_rows), the outputs that are no parabola between each pair of samples.
+
+    However sharply a parabola bends, its two linear models miss each other's values by the same amount.
+    """
+    ahead, back = first.errors(second.X, second.values), second.errors(first.X, first.values)
+    return np.asarray(np.abs(ahead - back) > UNEVEN * (ahead + back) + 10 * frame.scaling.noise)
