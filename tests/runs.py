@@ -1,10 +1,13 @@
 """Ways to run the algorithm and to compare runs. Apart from the models, which workers must import."""
 
+import pickle
+
 import numpy as np
 import pytest
 from pymoo.core.evaluator import Evaluator
 
 from pymoo_mosqp import MOSQP
+from pymoo_mosqp._checkpoint import resume
 
 
 def ask_and_tell(algorithm, problem, evaluator=None, rounds=np.inf):
@@ -44,3 +47,10 @@ def shown(algorithm):
         if (population := getattr(algorithm, name)) is not None:
             seen[name] = {field: population.get(field).tolist() for field in fields}
     return {**seen, "n_eval": algorithm.evaluator.n_eval, "n_gen": algorithm.n_gen}
+
+
+def from_another_release(algorithm, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(resume, "ENGINE", "another")
+        checkpoint = pickle.dumps(algorithm)
+    return pickle.loads(checkpoint)

@@ -13,7 +13,7 @@ from pymoo.core.mixed import MixedVariableSampling
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.core.variable import Binary, Choice, Integer, Real
 from pymoo.optimize import minimize
-from runs import ask_and_tell, assert_same_run, n_eval
+from runs import ask_and_tell, assert_same_run, from_another_release, n_eval
 
 from pymoo_mosqp import MOSQP, refine, to_frame
 
@@ -159,8 +159,9 @@ def test_starts_checkpoints_and_ask_and_tell():
     assert problem.seen[:10] == list(result.pop.get("X")) == list(again.pop.get("X"))
 
 
-def test_a_region_and_a_table():
-    result = refine(solve(tube_bank(), pop_size=10), region={0: (60, 150)})
+def test_a_region_and_a_table_from_the_checkpoint_of_another_release(monkeypatch):
+    stored = from_another_release(solve(tube_bank(), pop_size=10).algorithm, monkeypatch)
+    result = refine(stored.result(), region={0: (60, 150)})
     table = to_frame(result, objectives=["cost", "deflection"])
     np.testing.assert_allclose(table["cost"].iloc[[0, -1]], [60, 150], rtol=1e-6)
     assert table[list(result.X[0])].to_dict("records") == list(result.X)

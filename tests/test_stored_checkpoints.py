@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from formulas import solve
 from models import CutB, assert_b_front
 from pymoo.core.evaluator import Evaluator
-from runs import ask_and_tell, both_methods, shown
+from pymoo.core.repair import Repair
+from runs import ask_and_tell, both_methods, from_another_release, shown
 from stored_models import Bowls
 
 from pymoo_mosqp import MOSQP, refine, to_frame
-from pymoo_mosqp._checkpoint import resume
 
 FILES = sorted((Path(__file__).parent / "data").glob("checkpoints_v*/*.pkl.xz"))
 every_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name[:-7]}")
@@ -21,13 +22,6 @@ every_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.par
 def load(path):
     with lzma.open(path) as file:
         return pickle.load(file)
-
-
-def from_another_release(algorithm, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(resume, "ENGINE", "another")
-        checkpoint = pickle.dumps(algorithm)
-    return pickle.loads(checkpoint)
 
 
 @every_file
@@ -75,6 +69,23 @@ def test_a_stored_run_can_be_tabled_and_refined(version, name):
     stored = load(Path(__file__).parent / f"data/checkpoints_v{version}/{name}.pkl.xz")["algorithm"].result()
     assert len(to_frame(stored)) == len(stored.X)
     assert len(refine(stored, pop_size=57).X) == 57
+
+
+def test_another_release_shows_a_region_and_repaired_points(monkeypatch):
+    result = solve(CutB(), pop_size=10, region={0: (0.3, 0.4)}, repair=Folded())
+    twin = from_another_release(result.algorithm, monkeypatch).result()
+    np.testing.assert_equal(shown(twin.algorithm), shown(result.algorithm))
+    np.testing.assert_equal(
+        twin.pop.get("rank", "bound_multipliers"), result.pop.get("rank", "bound_multipliers")
+    )
+    more = refine(twin, pop_size=20)
+    assert len(more.X) == 20
+    np.testing.assert_allclose(more.X[[0, -1], 0] ** 2, [0.3, 0.4], rtol=1e-5)
+
+
+class Folded(Repair):
+    def _do(self, problem, X, **kwargs):
+        return np.c_[np.abs(X[:, 0]), X[:, 1]]
 
 
 def is_front(path):

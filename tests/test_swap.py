@@ -23,7 +23,7 @@ from pymoo.optimize import minimize
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from runs import ask_and_tell, assert_same_run, n_eval, short_paper
 
-from pymoo_mosqp import MOSQP
+from pymoo_mosqp import MOSQP, problems
 from pymoo_mosqp.baselines import FliegeVaz, WeightedSum
 
 # Keywords
@@ -137,6 +137,14 @@ def test_looking_changes_nothing(method):
     assert_same_run(watched, plain)
     for field in "weights", "multipliers", "bound_multipliers", "rank", "crowding":
         np.testing.assert_array_equal(watched.opt.get(field), plain.opt.get(field))
+
+
+def test_members_at_one_point_keep_their_own_weights_under_a_callback():
+    plain, watched = (
+        minimize(problems.get_problem("Deb521b"), WeightedSum(200), seed=1, **more).pop.get("weights")
+        for more in ({}, {"callback": lambda algorithm: algorithm.opt})
+    )
+    np.testing.assert_array_equal(watched, plain)
 
 
 def test_a_list_of_rows_is_refused():

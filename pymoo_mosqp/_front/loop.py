@@ -26,6 +26,7 @@ from .edges import propose_edges
 from .ends import confirmed_minima, propose_ends
 from .explore.explorer import Explorer, hopeless
 from .explore.policy import propose_search
+from .explore.rivals import propose_rivals
 from .explore.swaps import propose_swaps
 from .focus import Focus
 from .gaps import overtaken, propose_on_curve
@@ -163,6 +164,7 @@ class FrontRun(Run):
             return
         yield from propose_search(view, self.explorer, choice)
         yield from propose_swaps(view)
+        yield from propose_rivals(view)
         if not view.has_gaps:
             return
         if view.axis is not None:

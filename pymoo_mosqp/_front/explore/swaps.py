@@ -1,9 +1,7 @@
 """Local search among the combinations of discrete values.
 
 A *swap* changes one or two values of a point on the front. The point's multipliers estimate what each change
-would be worth once the continuous variables had followed, and members start from the best. Where two
-combinations meet on the front, each is tried at the other's place as its *rival*, which moves the border to
-where their fronts cross.
+would be worth once the continuous variables had followed, and members start from the best.
 """
 
 from __future__ import annotations
@@ -11,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._model.model import usable
 from ..._model.rounds import Points, Task
@@ -37,7 +34,7 @@ FRUITLESS = 8  # rounds without a feasible point
 
 
 def propose_swaps(view: View) -> Iterator[Proposals]:
-    """Swaps at the ends and at places far apart, again wherever the front has improved; and rivals."""
+    """Swaps at the ends and at places far apart, again wherever the front has improved."""
     gauge, tried = view.gauge, view.ledger.of(Purpose.SWAP).aim
     if not gauge.shape.is_mixed:
         return
@@ -45,11 +42,8 @@ def propose_swaps(view: View) -> Iterator[Proposals]:
     if len(view.settled):
         F, appeal = view.F[view.settled], np.ones(len(view.settled))
         appeal[tilted(F, view.tilt).argmin(0)] = END_APPEAL
-        rows = view.settled[
-            farthest_first(F, BASES, distance_to(F, gauge.scales.apply(tried)), APART, appeal)[0]
-        ]
-        yield view.proposals_at(Purpose.SWAP, rows, gain=RATE, price=price)
-        yield from _rivals(view)
+        rows, _ = farthest_first(F, BASES, distance_to(F, gauge.scales.apply(tried)), APART, appeal)
+        yield view.proposals_at(Purpose.SWAP, view.settled[rows], gain=RATE, price=price)
     elif not (len(view.members) or len(view.front)) and len(tried) < FRUITLESS:
         yield view.proposals_at(Purpose.SWAP, view.middle, gain=RATE, price=price)
 
@@ -57,7 +51,7 @@ def propose_swaps(view: View) -> Iterator[Proposals]:
 def swap(task: Round) -> Task[Findings]:
     """Evaluate changes of single values, then of several, and launch members from the most promising."""
     gauge, x, rng = task.view.gauge, task.base.X[0], task.rng
-    X = single_changes(gauge.shape, x, rng)
+    X = _single_changes(gauge.shape, x, rng)
     points = yield from task.model.evaluate(X[: max(1, task.budget.pays_for(CHANGES))])
     gains = _gains(task, points)
     X = _joint_changes(x, points.X[np.argsort(-gains, kind="stable")], int((gains > 0).sum()), rng)
@@ -91,12 +85,13 @@ def _followed(task: Round, points: Points) -> Task[AimedMembers]:
     return members
 
 
-def single_changes(shape: Shape, x: Array, rng: np.random.Generator) -> Array:
+def _single_changes(shape: Shape, x: Array, rng: np.random.Generator) -> Array:
     """x with another option, or an integer moved by 1, 2, 4 and so on. The smaller moves come first."""
     changes = []
     for i in shape.discrete:
-        options = np.arange(shape.lower[i], shape.upper[i] + 1) if i in shape.categories else None
-        if options is None:
+        if i in shape.categories:
+            options = np.arange(shape.lower[i], shape.upper[i] + 1)
+        else:
             moves = 2 ** np.arange(np.ceil(np.log2(shape.upper[i] - shape.lower[i])) + 1)
             options = np.unique(np.clip(x[i] + np.r_[-moves, moves], shape.lower[i], shape.upper[i]))
         for value in options[options != x[i]]:
@@ -125,10 +120,8 @@ def _aim(task: Round) -> Array:
     view = task.view
     if not len(view.settled) or view.gauge.is_focused:
         return task.aim
-    least = view.gauge.objectives(view.archive)[
-        view.settled[tilted(view.F[view.settled], view.tilt).argmin(0)]
-    ]
-    ends = (least == task.aim).all(1)
+    least = view.settled[tilted(view.F[view.settled], view.tilt).argmin(0)]
+    ends = (view.gauge.objectives(view.archive)[least] == task.aim).all(1)
     return np.where(ends, task.aim, np.inf) if ends.sum() == 1 else task.aim
 
 
@@ -139,32 +132,4 @@ def _gains(task: Round, points: Points) -> Array:
         return gauge.scaled_violation(base) - gauge.scaled_violation(points)
     multipliers = np.nan_to_num(base.multipliers[0])
     multipliers = multipliers / (multipliers[:m] @ gauge.scales.now or 1)
-    changes = points.values - base.values
-    gains = -changes @ multipliers
-    return np.where(points.finite, gains, -np.inf)
-
-
-def _rivals(view: View) -> Iterator[Proposals]:
-    """A member from each settled point for the place of a neighbour with other discrete values, once."""
-    gauge, (own, other) = view.gauge, _neighbours(view)
-    X, F = view.archive.X[:, gauge.shape.discrete], gauge.objectives(view.archive)
-    tried = view.ledger.of(Purpose.RIVAL)
-    pairs = np.hstack([view.F[own], view.F[other]])
-    known = np.hstack([gauge.scales.apply(tried.origin), gauge.scales.apply(tried.aim)])
-    due = (X[own] != X[other]).any(1) & (distance_to(pairs, known) > 2 * gauge.same)
-    if due.any() and not view.has_given_up:
-        own, other = own[due], other[due]
-        width = np.linalg.norm(view.F[own] - view.F[other], axis=1).clip(max=1)
-        yield Proposals.of(
-            Purpose.RIVAL, F[other], own, width=width, gain=width**2 / 16, price=view.launch_price
-        )
-
-
-def _neighbours(view: View) -> tuple[Array, Array]:
-    """Pairs of rows of settled points: those next to each other on a curve, or else the nearest."""
-    rows = view.settled
-    if view.axis is not None or len(rows) < 2:
-        rows = rows if view.axis is None else rows[np.argsort(view.F[rows] @ view.axis)]
-        return np.concatenate([rows[1:], rows[:-1]]), np.concatenate([rows[:-1], rows[1:]])
-    near = KDTree(view.F[rows]).query(view.F[rows], k=min(len(rows), view.gauge.n_obj + 1))[1][:, 1:]
-    return rows[near.ravel()], np.repeat(rows, near.shape[1])
+    return np.where(points.finite, (base.values - points.values) @ multipliers, -np.inf)
