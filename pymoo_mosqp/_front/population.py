@@ -31,9 +31,10 @@ def population(view: View, kept: tuple[int, ...], *, finished: bool) -> tuple[Me
         rows = members.rows_at(best.X) if len(members) else np.full(len(best), -1)
         best[rows >= 0] = members[rows[rows >= 0]]
     else:
-        best = (members + archive)[optimum(gauge.shape, members + archive)]
         if view.archive.efficient.any():  # the region has none of it, so the message gives its extent
             best = archive[view.archive.efficient]
+        else:
+            best = (members + archive)[optimum(gauge.shape, members + archive)]
         best = best[spread_out(gauge.scaled(best), gauge.pop_size)]
     if len(best) == gauge.pop_size or not len(archive):
         return best, np.arange(len(best))

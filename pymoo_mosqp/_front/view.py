@@ -66,6 +66,11 @@ class View:
         return rows[[middle_of(self.F[rows])]]
 
     @cached_property
+    def ends(self) -> Array:
+        """For each objective, the row of the settled point that is best in it."""
+        return self.settled[tilted(self.F[self.settled], self.tilt).argmin(0)]
+
+    @cached_property
     def tilt(self) -> float:
         """The least rho of any point."""
         return float(

@@ -117,3 +117,8 @@ def finite_box(lower: Array, upper: Array) -> tuple[Array, Array]:
         np.where(np.isfinite(lower), low, np.minimum(-1, high - np.maximum(1, np.abs(high)))),
         np.where(np.isfinite(upper), high, np.maximum(1, low + np.maximum(1, np.abs(low)))),
     )
+
+
+def widths_at(X: Array, lower: Array, upper: Array) -> Array:
+    """The box's widths for each point, and the point's own size where a bound is missing."""
+    return np.where(np.isfinite(upper - lower), upper - lower, 1 + np.abs(X))

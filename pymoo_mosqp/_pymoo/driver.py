@@ -73,14 +73,14 @@ class Driver(Algorithm):
             kwargs["termination"] = NoTermination()  # the run ends when its work is done
         with self._closing_progress():
             super().setup(problem, **{"verbose": self.verbose, **kwargs})
-            if isinstance(self, AdaptiveConstraintHandling):  # its _setup hides ours
-                Driver._setup(self, problem)
+            self._open_journal(problem)  # not in pymoo's _setup, which a wrapper of the algorithm may hide
+            if isinstance(self, AdaptiveConstraintHandling):
                 warnings.warn(
                     f"{type(self).__name__} has no effect, as SQP handles constraints itself.", stacklevel=4
                 )
         return self
 
-    def _setup(self, problem: Any, **kwargs: Any) -> None:
+    def _open_journal(self, problem: Any) -> None:
         if self.gradient == "analytic" and passes_on_stale_gradients(problem):
             raise ValueError(
                 f"gradient='analytic', but {type(problem).__name__} passes on the inner problem's "

@@ -111,13 +111,13 @@ class Journal:
 
     def redirected(self, change: Callable[[Any], Run]) -> Journal:
         """The journal of a changed run, which keeps the points of an unfinished generation."""
-        fresh = self.fresh()
+        run, paid, fresh = self.run, self.paid, self.fresh()
         with np.errstate(all="ignore"):
-            if self.run.generations and len(fresh):
-                return Journal(change(self.run.with_points(fresh)), paid=self.paid, offspring=self.offspring)
-            return Journal(
-                change(self.run), paid=fresh if len(fresh) else self.paid, offspring=self.offspring
-            )
+            if len(fresh) and run.generations:
+                run = run.with_points(fresh)
+            elif len(fresh):  # the first generation will ask for them again
+                paid = fresh
+            return Journal(change(run), paid=paid, offspring=self.offspring)
 
     def evaluated(self) -> Points:
         """The distinct points of `paid`, of the answers that hold values, and of the last state."""

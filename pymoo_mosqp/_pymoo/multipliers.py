@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._model.shape import Shape
+from .._model.shape import Shape, widths_at
 from .._sqp.members import Members
 from .._table import Array
 from .designs import BOUND_MULTIPLIERS, Extras
@@ -29,8 +29,7 @@ def bound_multipliers(shape: Shape, members: Members, extras: Extras) -> Array:
         for i, (multipliers, jacobian) in enumerate(zip(normalised(shape, members), members.jacobian)):
             if jacobian is not None:
                 pulls[i] = -(multipliers @ jacobian)
-    width = shape.upper - shape.lower
-    near = NEAR * np.where(np.isfinite(width), width, 1 + np.abs(members.X))
+    near = NEAR * widths_at(members.X, shape.lower, shape.upper)
     room = np.where(pulls > 0, shape.upper - members.X, members.X - shape.lower)
     found = np.full((len(members), len(shape.template)), np.nan)
     found[:, shape.free] = np.where(

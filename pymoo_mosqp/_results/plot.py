@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pymoo.core.result import Result
 
+from .._model.shape import widths_at
 from .._table import Array
 from .sheet import Names, Sheet, names_at
 
@@ -175,9 +176,7 @@ def _label_designs(ax: Any, sheet: Sheet, ticks: int) -> None:
 
 
 def _are_constant(sheet: Sheet) -> Array:
-    width = np.where(
-        np.isfinite(sheet.upper - sheet.lower), sheet.upper - sheet.lower, 1 + np.abs(sheet.X).max(0)
-    )
+    width = widths_at(sheet.X, sheet.lower, sheet.upper).max(0)
     changes = np.ptp(sheet.X, axis=0) / np.where(width > 0, width, 1)
     return np.asarray(changes <= CONSTANT * changes.max())
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._model.shape import widths_at
 from .._pymoo import variables as named
 from .._pymoo.driver import Driver
 from .._pymoo.multipliers import NEAR
@@ -54,7 +55,7 @@ class Sheet:
             return np.array([members[row].get(name) for row in rows], dtype=float).reshape(len(rows), width)
 
         m, p, n = shape.n_obj, shape.n_ieq, problem.n_var
-        keys = list(problem.vars) if named.are_named(problem) else [f"x{i}" for i in range(n)]
+        keys = list(problem.vars) if named.are_named(problem) else _numbered("x", n)
         x_names, f_names = (
             _names("variables", variables, keys),
             _names("objectives", objectives, _numbered("f", m)),
@@ -93,8 +94,7 @@ class Sheet:
 def binding_constraints(G: Array, prices: Array, sizes: Array) -> Array:
     """Marks the inequalities that are just met, or are close and have a multiplier that exceeds their slack.
 
-    The comparison is that of El-Bakry, Tapia and Zhang (SIAM Review 36, 1994), with each G in its size.
-    An exact 0 without a multiplier is what max(0, g) gives far inside.
+    Each G counts in its size. An exact 0 without a multiplier is what max(0, g) gives far inside.
     """
     sizes = np.where(sizes > 0, sizes, 1)
     slack = -G / sizes
@@ -103,8 +103,7 @@ def binding_constraints(G: Array, prices: Array, sizes: Array) -> Array:
 
 def binding_bounds(X: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
     """Marks, (2, k, n_var), the variables on their lower bounds, and those on their upper ones."""
-    width = np.where(np.isfinite(upper - lower), upper - lower, 1 + np.abs(X))
-    near = width * np.where([multipliers < 0, multipliers > 0], NEAR, TOUCHING)
+    near = widths_at(X, lower, upper) * np.where([multipliers < 0, multipliers > 0], NEAR, TOUCHING)
     return np.array([X - lower, upper - X]) <= near
 
 

@@ -65,6 +65,11 @@ class Bundle:
     def in_use(self) -> Array:
         return np.asarray(self.samples.shares[:, self.kinked].any(1))
 
+    @property
+    def followed(self) -> Array:
+        """The rows of the samples in use, or of all if none is."""
+        return np.flatnonzero(self.in_use == self.in_use.max())
+
 
 @dataclass(frozen=True)
 class Secant:
@@ -77,7 +82,7 @@ class Secant:
 
 def carried(frame: Frame, bundle: Bundle, source: Array, point: Points) -> Bundle:
     """The bundle of the point `source`, for a new one that is expected to lie on the same kinks."""
-    samples, shift = bundle.samples[bundle.in_use == bundle.in_use.max()], point.X[0] - source
+    samples, shift = bundle.samples[bundle.followed], point.X[0] - source
     values = point.values + (samples.jacobians @ (samples.X - source)[..., None])[..., 0]
     # They only show where to sample, and are too old to stay.
     is_fresh, age = np.zeros(len(samples), dtype=bool), np.full(len(samples), float(AGE))
@@ -89,7 +94,7 @@ def refreshed(
     frame: Frame, sample: Sampler, points: Points, bundles: Array
 ) -> Task[tuple[Array, list[Secant | None]]]:
     """The bundles with a new sample for each piece in use. One becomes None if no sample could be had."""
-    used = [np.flatnonzero(bundle.in_use == bundle.in_use.max()) for bundle in bundles]  # all, if none is
+    used = [bundle.followed for bundle in bundles]
     owners = np.repeat(np.arange(len(points)), [len(rows) for rows in used])
     X = frame.scaling.moved(points.X[owners], _moves_into(frame, points, bundles, used))
     new = yield from sample(X)

@@ -12,7 +12,7 @@ from ..choice import Choice
 from ..gaps import curve_through
 from ..members import ON_CURVE, Purpose
 from ..proposals import Proposals
-from ..selection import distance_to, farthest_first, tilted
+from ..selection import distance_to, farthest_first
 from ..view import View
 from .cma import MOST_VARIABLES
 from .explorer import Account, Explorer
@@ -170,7 +170,7 @@ def _glances(view: View, *, everywhere: bool) -> Proposals:
     """From the ends and the edges of holes, for other branches; `everywhere` adds a few points between."""
     gauge, F = view.gauge, view.F[view.settled]
     appeal = np.full(len(view.archive), 0.05 if everywhere else 0.0)
-    appeal[view.settled[tilted(F, view.tilt).argmin(0)]] = 1
+    appeal[view.ends] = 1
     if view.axis is not None and view.ledger.count(*ON_CURVE):
         curve = curve_through(view, view.settled, F)
         appeal[curve.rows[curve.is_end]] = 1

@@ -18,7 +18,7 @@ from ..._table import Array
 from ..launch import launched
 from ..members import AimedMembers, Purpose
 from ..proposals import Proposals
-from ..selection import distance_to, farthest_first, tilted
+from ..selection import distance_to, farthest_first
 from ..view import View
 from .search import Findings, Round
 
@@ -40,8 +40,7 @@ def propose_swaps(view: View) -> Iterator[Proposals]:
         return
     price = min(CHANGES, 3 * len(gauge.shape.discrete)) + PAIRS
     if len(view.settled):
-        F, appeal = view.F[view.settled], np.ones(len(view.settled))
-        appeal[tilted(F, view.tilt).argmin(0)] = END_APPEAL
+        F, appeal = view.F[view.settled], np.where(np.isin(view.settled, view.ends), END_APPEAL, 1)
         rows, _ = farthest_first(F, BASES, distance_to(F, gauge.scales.apply(tried)), APART, appeal)
         yield view.proposals_at(Purpose.SWAP, view.settled[rows], gain=RATE, price=price)
     elif not (len(view.members) or len(view.front)) and len(tried) < FRUITLESS:
@@ -120,8 +119,7 @@ def _aim(task: Round) -> Array:
     view = task.view
     if not len(view.settled) or view.gauge.is_focused:
         return task.aim
-    least = view.settled[tilted(view.F[view.settled], view.tilt).argmin(0)]
-    ends = (view.gauge.objectives(view.archive)[least] == task.aim).all(1)
+    ends = (view.gauge.objectives(view.archive)[view.ends] == task.aim).all(1)
     return np.where(ends, task.aim, np.inf) if ends.sum() == 1 else task.aim
 
 
