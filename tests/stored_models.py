@@ -4,6 +4,7 @@ import numpy as np
 from pymoo.core.problem import ElementwiseProblem, Problem
 from pymoo.core.repair import Repair
 from pymoo.core.variable import Choice, Integer, Real
+from scipy import sparse
 
 
 class Bowls(Problem):
@@ -67,3 +68,28 @@ class Geared(ElementwiseProblem):
     def _evaluate(self, x, out, *args, **kwargs):
         waste = (x["teeth"] - 3) ** 2 + (x["metal"] == "tin")
         out["F"] = [x["x"] ** 2 + waste, (x["x"] - 1) ** 2 + waste]
+
+
+class Chain(Bowls):
+    """120 variables, each tied to the next, so that the Jacobian is kept sparse."""
+
+    def __init__(self):
+        super().__init__(120, n_eq_constr=119)
+
+    def more(self, X, out):
+        out["H"] = X[:, 1:] - 0.5 * X[:, :-1] - 0.5 * np.sin(X[:, :-1])
+
+
+def chain_jacobians(x):
+    steps = sparse.diags([-0.5 - 0.5 * np.cos(x[:-1]), np.ones(119)], [0, 1], shape=(119, 120))
+    return {"dF": 2 * np.array([x, x - 1]), "dH": steps}
+
+
+class Operators(Problem):
+    """Plain arithmetic, which releases up to 0.2 traced unasked. Its further output has a field's name."""
+
+    def __init__(self):
+        super().__init__(n_var=3, n_obj=2, xl=-2.0, xu=2.0)
+
+    def _evaluate(self, X, out, *args, **kwargs):
+        out["F"], out["rank"] = [(X**2).sum(axis=1), ((X - 1) ** 2).sum(axis=1)], 7 + X[:, 0]

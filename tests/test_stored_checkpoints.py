@@ -1,4 +1,4 @@
-"""Checkpoints of other releases: they show what they showed, and go on without paying twice."""
+"""What other releases stored: it shows what it showed, and runs go on without paying twice."""
 
 import lzma
 import pickle
@@ -11,11 +11,12 @@ from models import CutB, assert_b_front
 from pymoo.core.evaluator import Evaluator
 from pymoo.core.repair import Repair
 from runs import ask_and_tell, both_methods, from_another_release, needs_numpy_2, shown
-from stored_models import Bowls
+from stored_models import Analytic, Bowls
 
-from pymoo_mosqp import MOSQP, refine, to_frame
+from pymoo_mosqp import MOSQP, Comparison, plot_front, refine, to_frame
 
-FILES = sorted((Path(__file__).parent / "data").glob("checkpoints_v*/*.pkl.xz"))
+DATA = Path(__file__).parent / "data"
+FILES = sorted(DATA.glob("*/*.pkl.xz"))
 every_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name[:-7]}")
 
 
@@ -59,19 +60,40 @@ def test_a_stored_run_goes_on_without_paying_twice(path):
         assert len(result.X) >= (0.9 * algorithm.pop_size if is_front(path) else 1)
     if isinstance(algorithm.problem, Bowls):
         seen = algorithm.problem.seen
-        refused_trace = algorithm.evaluator.n_eval - before["n_eval"] - len(seen)
-        assert 0 <= refused_trace <= 6
+        assert algorithm.evaluator.n_eval - before["n_eval"] - len(seen) in (
+            range(1, 200) if callable(algorithm.gradient) else range(7)  # its calls, or a refused trace
+        )
         again = {np.array(x).tobytes() for x in paid} & set(seen[told:])
-        assert not again or "many_variables" in path.name  # there, only a run gives the gradient
+        assert not again or isinstance(algorithm.problem, Analytic)  # there, only a run gives the gradient
 
 
 @needs_numpy_2
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("folder", ["checkpoints_v1", "checkpoints_v2", "release_0_2"])
 @pytest.mark.parametrize("name", ["finished_with_history", "early"])
-def test_a_stored_run_can_be_tabled_and_refined(version, name):
-    stored = load(Path(__file__).parent / f"data/checkpoints_v{version}/{name}.pkl.xz")["algorithm"].result()
+def test_a_stored_run_can_be_tabled_and_refined(folder, name):
+    stored = load(DATA / folder / f"{name}.pkl.xz")["algorithm"].result()
     assert len(to_frame(stored)) == len(stored.X)
     assert len(refine(stored, pop_size=57).X) == 57
+
+
+@needs_numpy_2
+@pytest.mark.parametrize("release", ["0_2"])
+def test_a_stored_result_gives_its_table_and_plot_and_goes_on(release):
+    stored = load(DATA / f"release_{release}" / "bnh.result.xz")
+    result = stored["result"]
+    table = to_frame(result)
+    assert {name: table[name].tolist() for name in stored["table"]} == stored["table"]
+    assert table["binding"].iloc[7] == "x1 at max"
+    assert sum(len(line.get_xdata()) for line in plot_front(result).axes[0].lines) == 10
+    assert [past.n_gen for past in result.history] == list(range(1, result.algorithm.n_gen))
+    assert len(refine(result, pop_size=30).X) == 30
+
+
+@needs_numpy_2
+def test_a_stored_comparison_holds_its_runs():
+    loaded = Comparison.load(DATA / "release_0_2" / "comparison").runs
+    expected = load(DATA / "release_0_2" / "comparison.runs.xz")
+    np.testing.assert_equal([vars(run) for run in loaded], expected)
 
 
 def test_another_release_shows_a_region_and_repaired_points(monkeypatch):

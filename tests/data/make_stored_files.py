@@ -1,40 +1,67 @@
-"""Write checkpoints in today's format: `PYTHONPATH=tests python tests/data/make_checkpoints.py`.
+"""Write what this release stores: `PYTHONPATH=tests python tests/data/make_stored_files.py`.
 
-Once a format is released its files stay as they are, so this only adds those that are missing.
+Once it is released its files stay as they are, so this only adds those that are missing.
 """
 
 import lzma
 import pickle
 from pathlib import Path
 
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 from runs import shown
-from stored_models import Analytic, Balanced, Bowls, Geared, Impossible, Sorted
+from stored_models import (
+    Analytic,
+    Balanced,
+    Bowls,
+    Chain,
+    Geared,
+    Impossible,
+    Operators,
+    Sorted,
+    chain_jacobians,
+)
 
-from pymoo_mosqp import MOSQP
+from pymoo_mosqp import MOSQP, __version__, compare, to_frame
 from pymoo_mosqp.baselines import FliegeVaz, WeightedSum
 
-FOLDER = Path(__file__).parent / f"checkpoints_v{MOSQP().__getstate__()['format']}"
+FOLDER = Path(__file__).parent / "release_{}_{}".format(*__version__.split("."))
+
+
+def keep(name, stored):
+    if not (path := FOLDER / name).exists():
+        with lzma.open(path, "xb") as file:
+            pickle.dump(stored, file, protocol=4)
 
 
 def write(name, algorithm, problem, generations=None, rounds=None):
     """Store a run after so many generations, or at its end; with `rounds`, between an ask and its tell."""
-    if (FOLDER / f"{name}.pkl.xz").exists():
-        return
     algorithm.setup(problem, seed=1)
     while algorithm.has_next() and (generations is None or (algorithm.n_gen or 1) <= generations):
         algorithm.next()
     for _ in range(rounds or 0):
         algorithm.tell(infills=algorithm.evaluator.eval(problem, algorithm.ask()))
-    assert algorithm.has_next() == (generations is not None), name
+    assert algorithm.has_next() == (generations is not None), f"{name} ended at {algorithm.n_gen}"
     stored = {
         "algorithm": algorithm,
         "asked": None if rounds is None else algorithm.ask().get("X"),
         "shown": shown(algorithm),
         "history": [shown(past) for past in algorithm.history],
     }
-    with lzma.open(FOLDER / f"{name}.pkl.xz", "xb") as file:
-        pickle.dump(stored, file, protocol=4)
+    keep(f"{name}.pkl.xz", stored)
+
+
+def write_result():
+    result = minimize(get_problem("bnh"), MOSQP(10, save_history=True), seed=1)
+    keep("bnh.result.xz", {"result": result, "table": to_frame(result).to_dict("list")})
+
+
+def write_comparison():
+    if not (folder := FOLDER / "comparison").exists():
+        algorithms = {"MOSQP": MOSQP(10), "NSGA-II": NSGA2(10)}
+        comparison = compare(get_problem("bnh"), algorithms, seeds=2, budget=200, folder=folder)
+        keep("comparison.runs.xz", [vars(run) for run in comparison.runs])
 
 
 if __name__ == "__main__":
@@ -42,17 +69,21 @@ if __name__ == "__main__":
     write("first_ask", MOSQP(10), Bowls(), 0, rounds=0)
     write("early", MOSQP(10), Bowls(), 1)
     write("ask_and_tell", MOSQP(20, gradient="forward"), Bowls(), 8, rounds=1)
-    write("late_with_holes", MOSQP(30, gradient="forward"), get_problem("zdt3", n_var=4), 45)
+    write("late_with_holes", MOSQP(30, gradient="forward"), get_problem("zdt3", n_var=4), 15)
     write("surface", MOSQP(30), get_problem("dtlz2", n_var=5), 12)
     write("finished_with_history", MOSQP(10, save_history=True), Bowls(2))
     write("infeasible", MOSQP(10), Impossible(), 9)
     write("infeasible_finished", MOSQP(10, return_least_infeasible=True), Impossible())
     write("equalities", MOSQP(10), Balanced(), 14)
-    write("many_variables", MOSQP(10), Analytic(160), 6)
+    write("analytic", MOSQP(10), Analytic(), 4)
+    write("sparse", MOSQP(10, gradient=chain_jacobians, sampling=[0.5] * 120), Chain(), 8)
+    write("traced", MOSQP(10), Operators(), 6)
+    write("timed", MOSQP(10, termination=("time", 600)), Bowls(), 5)
     write("paper", MOSQP.paper(8, gradient="forward"), Bowls(), 1, rounds=1)
     write("weighted_sum", WeightedSum(6, weights="random", gradient="forward"), Bowls(), 1, rounds=3)
-    write("weighted_sum_finished", WeightedSum(6), Bowls())
     write("fliege_vaz", FliegeVaz(6, gradient="forward"), Bowls(), 1, rounds=1)
     write("region", MOSQP(10, region={0: (0.5, 1.5)}), Bowls(), 8, rounds=1)
     write("repair", MOSQP(10, repair=Sorted(), explore=False), Bowls(), 4)
     write("mixed", MOSQP(10), Geared(), 5, rounds=1)
+    write_result()
+    write_comparison()
