@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pymoo.gradient.toolbox as anp
 import pytest
-from formulas import count
+from formulas import Formula, columns, count, solve
 from models import B, b_with
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
@@ -198,3 +198,15 @@ def test_a_sparse_matrix_in_out_is_shown_the_function_form(elementwise):
 
     with pytest.raises(ValueError, match=r"sparse.*MOSQP\(gradient=lambda x: \{'dH'"):
         minimize(b_with(outputs, n_eq_constr=1, elementwise=elementwise), MOSQP(10))
+
+
+@pytest.mark.parametrize(("level", "success"), [(-0.1, True), (0.1, False)])
+def test_constraints_without_a_gradient_print_nothing(level, success, capfd):
+    def function(X):
+        return columns(
+            (X**2).sum(1), ((X - 1) ** 2).sum(1), np.maximum(X[:, 1:] - 1.5, 0) + level, 0.3 - X[:, 0]
+        )
+
+    result = solve(Formula(function, 120, n_ieq=120), ("n_gen", 30), pop_size=5, explore=False)
+    assert result.success == success
+    assert capfd.readouterr() == ("", "")

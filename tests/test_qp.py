@@ -185,3 +185,13 @@ def test_only_auto_turns_to_the_other_solver(monkeypatch):
     monkeypatch.setattr(qp.daqp, "solve", lambda *args, **kwargs: (np.zeros(2), 0, 1, {"lam": np.zeros(3)}))
     assert not qp.solve(programs, "daqp").solved[0]
     np.testing.assert_allclose(qp.solve(programs, "auto").z[0], z, atol=1e-8)
+
+
+@ALL_SOLVERS
+@pytest.mark.parametrize("slope", [1e-10, 1e-15, 1e-25, 1e-40, 1e-200])
+def test_a_far_and_nearly_flat_row_changes_nothing(slope, solver, capfd):
+    rows = [[1, 0, -1], [0, 2, -1], [slope, -slope, 0]]
+    solutions = qp.solve(program(np.diag([1, 1, 0]), [0, 0, 1], rows, [0, 0, 0.5], -1 / slope), solver)
+    assert solutions.solved[0]
+    np.testing.assert_allclose(solutions.z[0], [-0.8, -0.4, -0.8], atol=1e-8)
+    assert capfd.readouterr() == ("", "")

@@ -26,6 +26,7 @@ PIQP_SETTINGS = {
     "reg_lower_limit": 1e-12,  # a fine grid has singular values below the root of the default
     "max_iter": 60,  # it seldom needs half of these, and is slow to prove that there is no solution
 }
+PIQP_FAR = 1e9  # a limit beyond this spoils its iterations, so only the check of the answer sees it
 OSQP_TOLERANCES = (1e-4, 1e-7, 1e-10)  # a rough solution mostly shows the active set already
 OSQP_INTERRUPTED = 10
 OSQP_TURNS = Turns()  # a solve replaces the handler of SIGINT, and has one place to keep the old one
@@ -155,6 +156,8 @@ def interior_point(
 
     n = len(q)
     equal = floor == b
+    lower, floor = (np.where(limit < -PIQP_FAR, -np.inf, limit) for limit in (lower, floor))
+    upper, b = (np.where(limit > PIQP_FAR, np.inf, limit) for limit in (upper, b))
     limited = ~equal & (np.isfinite(floor) | np.isfinite(b))
     if is_sparse(A):
         from scipy.sparse import csc_matrix as laid_out
