@@ -116,7 +116,9 @@ def test_rank_and_crowding(termination):
         assert rank[~feasible].min() > rank[feasible].max()
 
 
-@pytest.mark.parametrize("name", ["weights", "status", "multipliers", "criticality"])
+@pytest.mark.parametrize(
+    "name", ["weights", "status", "multipliers", "criticality", "rank", "bound_multipliers"]
+)
 def test_an_output_with_the_name_of_a_field_is_kept(name):
     problem = b_with(lambda x, out: out.update({"F": b_objectives(x), name: 3 * x}), ElementwiseB)
     with pytest.warns(UserWarning, match=f"model_{name}") as caught:
@@ -125,6 +127,8 @@ def test_an_output_with_the_name_of_a_field_is_kept(name):
     np.testing.assert_array_equal(result.opt.get(f"model_{name}"), 3 * result.X)
     assert count(result, "converged") == 10
     np.testing.assert_allclose(result.opt.get("weights").sum(1), 1)
+    assert not result.opt.get("rank").any()
+    assert not result.opt.get("bound_multipliers").any()
 
 
 @pytest.mark.parametrize("method", [MOSQP, short_paper, WeightedSum, FliegeVaz])

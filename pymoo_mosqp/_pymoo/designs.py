@@ -20,8 +20,7 @@ from .variables import are_named, as_designs, as_numbers
 
 GRADIENT_KEYS = "dF", "dG", "dH"
 STANDARD_KEYS = {"F", "G", "H", *GRADIENT_KEYS}
-OUR_FIELDS = "status", "criticality", "weights", "multipliers"
-YIELDING_FIELDS = "rank", "crowding", "bound_multipliers"  # 0.1 left these names to the model
+OUR_FIELDS = "status", "criticality", "weights", "multipliers", "bound_multipliers", "rank", "crowding"
 REPAIRED, BOUND_MULTIPLIERS = "__repaired__", "__bound_multipliers__"  # keys of ours among the extras
 INWARDS = 0.01, 0.5  # shares of the way to the box's centre
 
@@ -86,8 +85,7 @@ class Designs:
         """The model's further outputs, under the names that members give them."""
         record = self.extras.get(x.tobytes(), {})
         own = {key: value for key, value in record.items() if key not in (REPAIRED, BOUND_MULTIPLIERS)}
-        renamed = {f"model_{key}": own[key] for key in own if _is_taken(key) or key in YIELDING_FIELDS}
-        return renamed | {key: value for key, value in own.items() if not _is_taken(key)}
+        return {f"model_{key}" if _is_taken(key) else key: value for key, value in own.items()}
 
 
 def _is_taken(name: Any) -> bool:
@@ -95,9 +93,6 @@ def _is_taken(name: Any) -> bool:
 
 
 def warn_of_names(names: list[str]) -> None:
-    for name in sorted(names, key=str):
+    for name in sorted(filter(_is_taken, names)):
         kept = f"The model's out[{name!r}] is kept as 'model_{name}'"
-        if _is_taken(name):
-            warnings.warn(f"{kept}, as members have a field {name!r} of their own.", stacklevel=2)
-        elif name in YIELDING_FIELDS:
-            warnings.warn(f"{kept}, and hides the members' own field {name!r}.", stacklevel=2)
+        warnings.warn(f"{kept}, as members have a field {name!r} of their own.", stacklevel=2)

@@ -85,8 +85,7 @@ def set_ranks(population: Population, run: Snapshot, rows: Integers) -> None:
         crowding[same] = calc_crowding_distance(F[same]) if len(same) > 2 else np.inf
     # Backwards, as a repeated row is the same individual as its first.
     for individual, rank, distance in reversed(list(zip(population, ranks.tolist(), crowding.tolist()))):
-        data = individual.data
-        data.update(rank=data.get("model_rank", rank), crowding=data.get("model_crowding", distance))
+        individual.data.update(rank=rank, crowding=distance)
 
 
 def _ranks(run: Snapshot, rows: Integers) -> Integers:
