@@ -123,8 +123,29 @@ def test_csv_keeps_names_as_text_and_numbers_exact(tmp_path):
     assert (tmp_path / "out.csv").read_bytes().startswith(b"\xef\xbb\xbfproblem,")
     with open(tmp_path / "out.csv", encoding="utf-8-sig", newline="") as stream:
         rows = list(csv.DictReader(stream))
-    assert [row["algorithm"] for row in rows] == ["'" + name for name in risky] + safe
+    assert [row["algorithm"] for row in rows] == ["'" + name.replace("\t", "\t'") for name in risky] + safe
     assert (float(rows[0]["seconds"]), rows[0]["error"]) == (1 / 3, "")
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_no_cell_of_the_csv_is_a_formula_whatever_splits_it(delimiter, tmp_path):
+    names = ["a;=1+1;", 'a;"=1+1";', "a\t=1+1\t", "a\n=1+1", "a,=1+1,", "a; =1+1", "a;@SUM(1)"]
+    runs = [run(name, PART, problem=name) for name in names]
+    Comparison([*runs, dataclasses.replace(failed("b"), error="OSError;=1+1;")]).to_csv(tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", newline="") as stream:
+        cells = [cell.strip() for row in csv.reader(stream, delimiter=delimiter) for cell in row]
+    assert not [cell for cell in cells if cell.startswith(("=", "@"))]
+
+
+@pytest.mark.parametrize("plot", ["plot_fronts", "plot_hypervolume", "plot_profile"])
+def test_names_stay_text_in_plots(plot):
+    names = ["_ours", "US$_$"]  # matplotlib cannot parse the second as mathematics
+    _, ax = plt.subplots()
+    ax.plot([], [], label="$x_1$")
+    result = Comparison(run(name, PART, problem="cost $_$") for name in names)
+    getattr(result, plot)(*["gamma"] * (plot == "plot_profile"), ax=ax).figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().texts] == ["$x_1$", *names]
+    assert ax.get_legend().texts[0].get_parse_math()
 
 
 def test_fronts_show_the_median_run_on_the_given_axes():

@@ -132,3 +132,17 @@ def test_larger_plots_show_every_design_and_keep_their_legend_inside(problem):
     assert 0 <= legend.get_window_extent().x0 < legend.get_window_extent().x1 <= figure.bbox.width / 2
     if problem.n_var > 10:
         assert figure.axes[1].images[0].get_array().shape == (problem.n_var, 30)
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"), [("bnh", {}), ("dtlz2", {"n_obj": 3}), ("dtlz2", {"n_obj": 4, "n_var": 12})]
+)
+def test_names_stay_text_in_the_plot(name, sizes):
+    problem = get_problem(name, **sizes)
+    counts = problem.n_var, problem.n_obj, problem.n_ieq_constr
+    names = [[f"_{letter}{i}$_$" for i in range(size)] for letter, size in zip("xfg", counts)]
+    figure = plot_front(solve(problem, pop_size=10), *names)
+    figure.canvas.draw()  # it raises if it takes a name for mathematics
+    (legend,) = figure.subfigs[0].legends
+    assert any(text.get_text().startswith("_x") for text in legend.texts)
+    plt.close(figure)

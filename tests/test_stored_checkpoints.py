@@ -77,13 +77,13 @@ def test_a_stored_run_can_be_tabled_and_refined(folder, name):
 
 
 @needs_numpy_2
-@pytest.mark.parametrize("release", ["0_2"])
+@pytest.mark.parametrize("release", ["0_1", "0_2"])
 def test_a_stored_result_gives_its_table_and_plot_and_goes_on(release):
     stored = load(DATA / f"release_{release}" / "bnh.result.xz")
     result = stored["result"]
     table = to_frame(result)
     assert {name: table[name].tolist() for name in stored["table"]} == stored["table"]
-    assert table["binding"].iloc[7] == "x1 at max"
+    assert table["binding"].iloc[8] == "x1 at max"
     assert sum(len(line.get_xdata()) for line in plot_front(result).axes[0].lines) == 10
     assert [past.n_gen for past in result.history] == list(range(1, result.algorithm.n_gen))
     assert len(refine(result, pop_size=30).X) == 30

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pymoo.core.result import Result
 
+from .._labels import AS_TEXT, add_legend
 from .._model.shape import widths_at
 from .._table import Array, Integers, Mask
 from .sheet import Names, Sheet, names_at
@@ -50,11 +51,10 @@ def plot_front(
     groups, always = _groups(sheet)
     figure = plt.figure(figsize=(12, 6.5), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False)[0]
-    _draw_front(left, sheet, groups)
+    lines = _draw_front(left, sheet, groups)
     title = f"Binding everywhere: {_label(always)}" if always else "Binding"
-    left.legend(
-        loc="outside lower center", ncols=min(2, len(groups)), title=title, fontsize="small", frameon=False
-    )
+    place = {"loc": "outside lower center", "ncols": min(2, len(groups))}
+    add_legend(left, lines, title=title, fontsize="small", frameon=False, **place)
     if len(sheet.variables) <= MOST_PANELS:
         _draw_panels(right, sheet, groups)
     else:
@@ -103,30 +103,32 @@ def _label(names: tuple[str, ...] | list[str]) -> str:
     return textwrap.fill(", ".join(names[:MOST_NAMES]) + more, 36)
 
 
-def _draw_front(figure: Any, sheet: Sheet, groups: list[Group]) -> None:
+def _draw_front(figure: Any, sheet: Sheet, groups: list[Group]) -> list[Any]:
+    """Returns a line of each group, for the legend."""
     names = list(sheet.objectives)
     F = np.column_stack(list(sheet.objectives.values()))
     ax = figure.add_subplot(projection="3d" if len(names) == 3 else None)
     if len(names) in (2, 3):
         for group in groups:
             ax.plot(*F[group.rows].T, linestyle="", markersize=5, label=group.label, **group.style)
-        ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names)))
+        for axis, name in zip("xyz", names):
+            getattr(ax, f"set_{axis}label")(name, **AS_TEXT)
         if len(names) == 3:
             ax.view_init(25, 45)  # from the side on which the front is not seen edge on
             ax.set_box_aspect(None, zoom=0.9)
-        return
+        return list(ax.lines)
     shares = _shares(F, F.min(0), F.max(0))
     places = np.arange(len(names))
-    for group in groups:
-        lines = ax.plot(places, shares[group.rows].T, linewidth=0.8, markersize=3, alpha=0.7, **group.style)
-        lines[0].set_label(group.label)
+    style = {"linewidth": 0.8, "markersize": 3, "alpha": 0.7}
+    lines = [ax.plot(places, shares[one.rows].T, label=one.label, **style, **one.style)[0] for one in groups]
     ticks = [
         f"{name}\n{_text(own.min(), own)}\nto {_text(own.max(), own)}"
         for name, own in sheet.objectives.items()
     ]
     every = slice(None, None, 1 + (len(names) - 1) // MOST_PANELS)
-    ax.set_xticks(places[every], ticks[every], fontsize="small")
+    ax.set_xticks(places[every], ticks[every], fontsize="small", **AS_TEXT)
     ax.set_yticks([0, 1], ["least", "most"])
+    return lines
 
 
 def _draw_panels(figure: Any, sheet: Sheet, groups: list[Group]) -> None:
@@ -147,11 +149,12 @@ def _draw_panels(figure: Any, sheet: Sheet, groups: list[Group]) -> None:
         if constant[i] and 0 < high - low < np.inf:  # or the axis would magnify rounding
             ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         if name in sheet.options:
-            ax.set_yticks(used := np.unique(x), [str(sheet.options[name][int(number)]) for number in used])
+            used = np.unique(x)
+            ax.set_yticks(used, [str(sheet.options[name][int(number)]) for number in used], **AS_TEXT)
             ax.set_ylim(used[0] - 0.5, used[-1] + 0.5)
         elif isinstance(sheet.variables[name][0], int):
             ax.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-        ax.set_ylabel(name)
+        ax.set_ylabel(name, **AS_TEXT)
     for ax in axes[count - columns : count]:
         _label_designs(ax, sheet, 6 // columns + 1)
     for ax in axes[count:]:
@@ -167,7 +170,7 @@ def _draw_heat_map(figure: Any, sheet: Sheet) -> None:
     ax = figure.add_subplot(facecolor="0.85")
     image = ax.imshow(shares.T, aspect="auto", vmin=0, vmax=1, interpolation="nearest")
     rows = range(0, len(names), 1 + (len(names) - 1) // MOST_TICKS)
-    ax.set_yticks(rows, [names[row] for row in rows], fontsize="small")
+    ax.set_yticks(rows, [names[row] for row in rows], fontsize="small", **AS_TEXT)
     _label_designs(ax, sheet, 6)
     bar = figure.colorbar(image, label="Value in its range along the front; grey if constant")
     bar.set_ticks([0, 1], labels=["least", "most"])
@@ -178,7 +181,7 @@ def _label_designs(ax: Any, sheet: Sheet, ticks: int) -> None:
     name, f = next(iter(sheet.objectives.items()))
     rows = np.unique(np.linspace(0, len(f) - 1, ticks).round().astype(int))
     ax.set_xticks(rows, [_text(value, f) for value in f[rows]])
-    ax.set_xlabel(f"Designs, by {name}")
+    ax.set_xlabel(f"Designs, by {name}", **AS_TEXT)
     ax.tick_params(labelbottom=True)
 
 

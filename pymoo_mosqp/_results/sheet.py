@@ -53,7 +53,9 @@ class Sheet:
         rows = np.argsort([member.F[0] for member in members], kind="stable")
 
         def field(name: str, width: int) -> Array:
-            return np.array([members[row].get(name) for row in rows], dtype=float).reshape(len(rows), width)
+            """NaN where the members lack it, as those of release 0.1 lack `bound_multipliers`."""
+            held = [np.broadcast_to(members[row].get(name), width) for row in rows]
+            return np.array(held, dtype=float).reshape(len(rows), width)
 
         m, p, n = shape.n_obj, shape.n_ieq, problem.n_var
         keys = list(problem.vars) if named.are_named(problem) else _numbered("x", n)

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, LogLocator
 
+from .._labels import AS_TEXT, add_legend
 from ..indicators import performance_profile
 from ._measures import ReferenceFront
 from ._record import Run, group
@@ -55,8 +56,8 @@ def fronts(runs: Sequence[Run], ax: Any) -> Axes:
     if ax.name == "3d":  # from the side on which a front of minimised objectives is open
         ax.view_init(elev=25, azim=45)
         ax.set_box_aspect(None, zoom=0.88)
-    ax.set_title(runs[0].problem)
-    ax.legend()
+    ax.set_title(runs[0].problem, **AS_TEXT)
+    _add_legend(ax, len(runs))
     return ax
 
 
@@ -85,8 +86,9 @@ def hypervolume(runs: Sequence[Run], ax: Axes | None) -> Axes:
         left, right = ax.get_xlim()
         ax.xaxis.set_minor_formatter("{x:,.0f}" if right < 50 * left else "")
         ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.set(title=runs[0].problem, xlabel="Evaluations", ylabel="Hypervolume")
-    ax.legend()
+    ax.set(xlabel="Evaluations", ylabel="Hypervolume")
+    ax.set_title(runs[0].problem, **AS_TEXT)
+    _add_legend(ax, len(group(runs, "algorithm")))
     return ax
 
 
@@ -103,8 +105,13 @@ def profile(costs: np.ndarray, names: Sequence[str], measure: str, ax: Axes | No
             ax.xaxis.set_major_formatter(LogFormatter(base=2))
     ax.set(xlim=(1, end), ylim=(-0.02, 1.02), title=TITLES[measure])
     ax.set(xlabel="Factor τ from the best", ylabel="Share of problems within τ")
-    ax.legend(loc="lower right")
+    _add_legend(ax, len(names), loc="lower right")
     return ax
+
+
+def _add_legend(ax: Axes, count: int, **options: Any) -> None:
+    """For the last `count` lines, which bear the algorithms' names, and for what the axes held before."""
+    add_legend(ax, ax.lines[-count:], ax.get_legend_handles_labels()[0], **options)
 
 
 def _new_axes(projection: str | None = None) -> Axes:

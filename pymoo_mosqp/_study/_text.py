@@ -32,6 +32,8 @@ NOT_TEXT = re.compile(
     r"[\W\d_]|(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d[\W\d]*$",
     re.IGNORECASE,
 )
+# A spreadsheet that splits on semicolons or tabs ignores our quotes, so a cell may begin in a name.
+INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=[\s"]*[-=+@])')
 
 
 def table(summary: Sequence[dict[str, Any]], runs: Sequence[Run]) -> str:
@@ -89,8 +91,8 @@ def _failures(runs: Sequence[Run]) -> list[str]:
 def write_csv(rows: Sequence[dict[str, Any]], path: str | os.PathLike[str]) -> None:
     """Write rows with full precision, and with names that a spreadsheet leaves as text."""
     stream = io.StringIO()
-    writer = csv.writer(stream)
-    writer.writerow(rows[0])
+    csv.writer(stream).writerow(rows[0])
+    writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([_cell(value) for value in row.values()] for row in rows)
     text = stream.getvalue()
     # Excel needs the byte-order mark to read UTF-8; plain readers are better off without it.
@@ -100,5 +102,5 @@ def write_csv(rows: Sequence[dict[str, Any]], path: str | os.PathLike[str]) -> N
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        return "'" + value if NOT_TEXT.match(value) else value
+        return ("'" if NOT_TEXT.match(value) else "") + INNER_FORMULA.sub("'", value)
     return "" if value is None or np.isnan(value) else value
