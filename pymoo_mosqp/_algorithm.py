@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,7 +15,14 @@ from ._paper import PaperRun
 from ._pymoo.designs import repairs
 from ._pymoo.driver import Driver
 from ._pymoo.limits import check_size
-from ._pymoo.options import IDLE_KEYWORDS, PYMOO_KEYWORDS, check_names, check_values
+from ._pymoo.options import (
+    IDLE_KEYWORDS,
+    MOSQP_ALONE,
+    PYMOO_KEYWORDS,
+    check_leftovers,
+    check_names,
+    check_values,
+)
 from ._pymoo.problems import shape_of
 from ._pymoo.sampling import draw_starts, given_starts, told_values
 from ._pymoo.variables import are_named
@@ -27,7 +35,7 @@ Limits = Mapping[int, tuple[float | None, float | None]]
 COMMON = ("pop_size", "sampling", "gradient", "qp_solver", "tol", "check_gradient")
 # Each method's run, its own options, and its limit on n_var: the paper's QP has a row for every bound.
 METHODS: dict[str, tuple[type[MethodRun], tuple[str, ...], int]] = {
-    "default": (FrontRun, ("explore", "region", "repair"), 1_000_000),
+    "default": (FrontRun, MOSQP_ALONE, 1_000_000),
     "paper": (PaperRun, ("r", "beta", "sigma0", "max_steps"), 2_000),
 }
 
@@ -62,6 +70,9 @@ class MOSQP(Driver):
         None stands for no limit.
     repair
         A pymoo Repair. The model sees, and the result holds, repaired points.
+    store
+        The path of an SQLite file that gets each evaluation as it arrives. The same script, started again,
+        goes on from it.
     **kwargs
         pymoo's keywords, such as callback, output, save_history and return_least_infeasible. NSGA2's
         operators are accepted with a warning, and have no effect.
@@ -97,13 +108,14 @@ class MOSQP(Driver):
         explore: bool = True,
         region: Limits | None = None,
         repair: Any = None,
+        store: str | os.PathLike[str] | None = None,
         **kwargs: Any,
     ) -> None:
         check_names(kwargs, COMMON + METHODS["default"][1] + PYMOO_KEYWORDS, IDLE_KEYWORDS)
         super().__init__(**kwargs)
         self._method = "default"
         self._idle = tuple(name for name in kwargs if name in IDLE_KEYWORDS)
-        self.explore, self.region, self.repair = explore, region, repair
+        self.explore, self.region, self.repair, self.store = explore, region, repair, store
         self.pop_size, self.sampling, self.tol = pop_size, sampling, tol
         self.gradient, self.check_gradient, self.qp_solver = gradient, check_gradient, qp_solver
         check_values(self._options())
@@ -150,7 +162,7 @@ class MOSQP(Driver):
 
     def setup(self, problem: Any, **kwargs: Any) -> MOSQP:
         # pymoo writes the keywords of minimize() onto the algorithm, so they are options too.
-        check_names(kwargs, (*self._options(), *PYMOO_KEYWORDS, "progress"), IDLE_KEYWORDS)
+        check_leftovers(kwargs, self._options(), IDLE_KEYWORDS)
         check_values({**self._options(), **kwargs})
         if idle := [name for name in IDLE_KEYWORDS if name in (*self._idle, *kwargs)]:
             warnings.warn(f"These options have no effect on MOSQP: {', '.join(idle)}.", stacklevel=3)
@@ -212,5 +224,5 @@ class MOSQP(Driver):
             tol=float(self.tol),
             region=Region.of(self.region, shape.n_obj),
             **drawn,
-            **{name: getattr(self, name) for name in names if name not in ("region", "repair")},
+            **{name: getattr(self, name) for name in names if name not in ("region", "repair", "store")},
         )

@@ -1,6 +1,7 @@
 """Small problems with known answers, shared by the tests."""
 
 import numpy as np
+import pymoo.gradient.toolbox as anp
 from pymoo.core.problem import ElementwiseProblem, Problem
 
 
@@ -56,8 +57,8 @@ def b_with(outputs, kind=B, **kwargs):
 
 
 def b_objectives(x):
-    """[f1, f2] of one point or of many, in operations that autograd can trace."""
-    rest = (x[..., 1:] ** 2).sum(axis=-1)
+    """[f1, f2] of one point or of many, written for autograd."""
+    rest = anp.sum(x[..., 1:] ** 2, axis=-1)
     return [x[..., 0] ** 2 + rest, (x[..., 0] - 1) ** 2 + rest]
 
 

@@ -1,5 +1,6 @@
 """Ask and tell, with and without a problem that can be evaluated."""
 
+import pickle
 import time
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymoo.optimize import minimize
 from pymoo.problems.static import StaticProblem
 from pymoo.termination import get_termination
 from runs import ask_and_tell, assert_same_run, both_methods, n_eval
+from stored_models import Geared
 
 from pymoo_mosqp import MOSQP
 
@@ -144,7 +146,7 @@ def test_callbacks_and_history_run_once_a_generation():
         (lambda population: population, "F was never set"),
         (lambda population: population.set("F", np.ones((len(population), 3))), r"F has shape \(\d+, 3\)"),
         (lambda population: Evaluator().eval(CutB(), population)[:-1], "points of the last ask"),
-        (lambda population: Evaluator().eval(CutB(), population)[::-1], "in their order"),
+        (lambda population: Evaluator().eval(CutB(), population)[[0] * len(population)], "of the last ask"),
         (lambda population: Evaluator().eval(B(), population), "G was never set"),
     ],
 )
@@ -155,6 +157,29 @@ def test_a_wrong_tell_is_an_error_that_can_be_mended(mistake, cause):
     assert_same_run(
         ask_and_tell(algorithm, CutB()), minimize(CutB(), MOSQP(10, gradient="forward"), ("n_gen", 2), seed=1)
     )
+
+
+@both_methods
+@pytest.mark.parametrize("problem", [AnalyticB(), Geared()], ids=["gradients", "mixed"])
+def test_the_answers_may_come_in_any_order(method, problem):
+    method = MOSQP if isinstance(problem, Geared) else method
+    algorithm, rng = method(10).setup(problem, seed=1), np.random.default_rng(0)
+    while algorithm.has_next():
+        told = Evaluator().eval(problem, algorithm.ask())
+        algorithm.tell(infills=told[rng.permutation(len(told))])
+    assert_same_run(algorithm.result(), ask_and_tell(method(10).setup(problem, seed=1), problem))
+
+
+def test_pending_points_may_be_parked_in_off():
+    algorithm = MOSQP(10).setup(B(), seed=1, termination=("n_eval", 60))
+    while algorithm.has_next():
+        algorithm.off = None
+        assert algorithm.off is None
+        algorithm.off = algorithm.ask()
+        algorithm = pickle.loads(pickle.dumps(algorithm))
+        algorithm.tell(infills=Evaluator().eval(B(), algorithm.off))
+    assert algorithm.off.has("status")  # the last generation's points again
+    assert_same_run(algorithm.result(), minimize(B(), MOSQP(10, gradient="forward"), ("n_eval", 60), seed=1))
 
 
 def test_telling_twice_is_an_error():

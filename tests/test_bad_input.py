@@ -15,11 +15,20 @@ from pymoo_mosqp import MOSQP, LineSampling
 
 @pytest.mark.parametrize(
     "attempt",
-    [lambda: MOSQP(popsize=5), lambda: MOSQP.paper(popsize=5), lambda: minimize(B(), MOSQP(), popsize=5)],
+    [lambda: MOSQP(popsize=5), lambda: MOSQP.paper(popsize=5)],
 )
 def test_a_misspelt_option(attempt):
     with pytest.raises(TypeError, match=r"'popsize'\. Did you mean 'pop_size'"):
         attempt()
+
+
+@pytest.mark.parametrize(
+    ("keyword", "advice"), [("disp", "no effect"), ("popsize", "Did you mean 'pop_size'")]
+)
+def test_a_leftover_keyword_of_minimize_is_a_warning(keyword, advice):
+    with pytest.warns(UserWarning, match=f"'{keyword}'.*{advice}") as caught:
+        assert len(minimize(B(), MOSQP(5), seed=1, **{keyword: 0}).X) == 5
+    assert caught[0].filename == __file__
 
 
 def test_an_option_of_the_other_method():

@@ -290,5 +290,5 @@ def test_ask_tell_and_pickles_give_the_same_run(kind):
 def test_a_bad_option_is_named(kind, options, error, message):
     with pytest.raises(error, match=message):
         kind(**options)
-    with pytest.raises(error, match=message):
-        minimize(Recorded(bowls), kind(), **options)
+    with pytest.raises(error, match=message) if error is ValueError else pytest.warns(match="no effect"):
+        minimize(Recorded(bowls), kind(2), **options)

@@ -13,6 +13,7 @@ import pytest
 import pymoo_mosqp
 from pymoo_mosqp import MOSQP
 from pymoo_mosqp._checkpoint import FORMAT
+from pymoo_mosqp._pymoo import store
 from pymoo_mosqp._sqp.members import Status
 
 ROOT = Path(__file__).parents[1]
@@ -94,3 +95,4 @@ def test_reference_has_every_option_and_the_checkpoint_format():
     options = {*inspect.signature(MOSQP).parameters, *inspect.signature(MOSQP.paper).parameters} - {"kwargs"}
     assert options <= first_column("docs/reference.md")
     assert f"format number, which is {FORMAT}." in read("docs/reference.md")
+    assert f"format's number, which is {store.FORMAT}." in read("docs/store.md")

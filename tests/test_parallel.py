@@ -2,15 +2,17 @@
 
 import multiprocessing
 import pickle
+import traceback
 
+import numpy as np
 import pytest
 from clusters import local_client
-from models import B, CutB, FailingB
+from models import B, CutB, FailingB, b_objectives
 from pymoo.optimize import minimize
 from pymoo.parallelization.dask import DaskParallelization
 from pymoo.parallelization.joblib import JoblibParallelization
 from pymoo.parallelization.starmap import StarmapParallelization
-from runs import assert_same_run, both_methods
+from runs import assert_same_run, both_methods, n_eval
 
 from pymoo_mosqp import MOSQP
 
@@ -75,3 +77,72 @@ def test_batches_keep_eight_workers_busy():
     sizes = []
     minimize(B(10, elementwise=True, elementwise_runner=runner), MOSQP(), seed=1)
     assert sum(sizes) >= 5 * sum(-(-size // 8) for size in sizes)
+
+
+def test_a_checkpoint_holds_its_joblib_runner(joblib):
+    algorithm = MOSQP(4).setup(
+        B(elementwise=True, elementwise_runner=joblib), termination=("n_gen", 2), seed=1
+    )
+    algorithm.next()
+    assert_same_run(pickle.loads(pickle.dumps(algorithm)).run(), pickle.loads(pickle.dumps(algorithm.run())))
+
+
+class Reusing(B):
+    """It fills one array at every point, and fails beyond a wall until that is moved."""
+
+    F, wall = np.zeros(2), np.inf
+
+    def outputs(self, x, out):
+        if x[0] > self.wall:
+            raise ArithmeticError("diverged")
+        self.F[:] = b_objectives(x)
+        out["F"] = self.F
+
+
+def test_a_worker_may_reuse_its_array(pool):
+    result = minimize(Reusing(elementwise=True, elementwise_runner=pool), MOSQP(20), seed=1)
+    assert_same_run(result, minimize(B(elementwise=True), MOSQP(20, gradient="forward"), seed=1))
+
+
+@pytest.mark.parametrize("runner", ["pool", "dask", "joblib"])
+def test_one_failure_leaves_the_rest_of_its_batch(runner, request):
+    problem = Reusing(elementwise=True, elementwise_runner=request.getfixturevalue(runner))
+    problem.wall = 1.5
+    algorithm = MOSQP.paper(sampling=[[0, 0], [2, 0], [0.5, 0], [1, 0]]).setup(problem)
+    with pytest.raises(ArithmeticError, match="diverged") as caught:
+        algorithm.next()
+    assert "in outputs" in "".join(traceback.format_exception(caught.value))
+    assert caught.value.mosqp_result.X[:, 0].tolist() == [0, 0.5, 1]
+    problem.wall = np.inf
+    algorithm.next()
+    assert (len(algorithm.pop), algorithm.evaluator.n_eval) == (4, 5)
+
+
+def test_a_runner_of_the_user_sees_the_exceptions():
+    def runner(function, X):
+        results = []
+        for x in X:
+            try:
+                results.append(function(x))
+            except ArithmeticError:
+                results.append({"F": [np.nan, np.nan]})
+        return results
+
+    problem = Reusing(elementwise=True, elementwise_runner=runner)
+    problem.wall = 1.5
+    assert len(minimize(problem, MOSQP(5, sampling=[[2, 0], [1, 1]]), seed=1).X) == 5
+
+
+@pytest.mark.parametrize("runner", ["pool", "dask"])
+def test_a_store_lets_a_parallel_run_go_on(runner, request, tmp_path):
+    def run(most):
+        problem = B(elementwise=True, elementwise_runner=request.getfixturevalue(runner), callback=count)
+        problem.exclude_from_serialization = ["callback"]
+        return minimize(problem, MOSQP(4, store=tmp_path / "runs"), ("n_eval", most), seed=1)
+
+    def count(X, out):
+        sizes.append(len(X))
+
+    sizes = []
+    run(20)
+    assert 20 < n_eval(run(40)) == sum(sizes) - 3

@@ -24,8 +24,10 @@ from pymoo.indicators.hv import HV
 from pymoo.indicators.igd import IGD
 from pymoo.operators.sampling.lhs import LHS
 from pymoo.optimize import minimize
+from pymoo.problems import get_problem
 from pymoo.termination import get_termination
 from pymoo.termination.collection import TerminationCollection
+from pymoo.termination.cv import ConstraintViolationTermination
 from pymoo.termination.default import DefaultMultiObjectiveTermination
 from pymoo.util.archive import MultiObjectiveArchive
 from pymoo.util.display.multi import MultiObjectiveOutput
@@ -142,7 +144,7 @@ def test_starts_are_used_and_left_unchanged(method, starts):
         10, sampling=starts, evaluator=Evaluator(callback=lambda pop: seen.append(pop.get("X")))
     )
     result = minimize(B(), algorithm, ("n_gen", 3), seed=1, copy_algorithm=False)
-    np.testing.assert_array_equal(seen[0], np.atleast_2d(before))
+    np.testing.assert_array_equal(np.vstack(seen)[: before.size // 2], np.atleast_2d(before))
     np.testing.assert_array_equal(starts, before)
     assert np.abs(result.X[:, 1]).min() < 0.1
 
@@ -280,6 +282,29 @@ def test_terminations_for_one_objective():
     assert STOPPED in solve(("fmin", 8)).message
 
 
+def test_a_run_may_end_at_its_first_feasible_point():
+    def until(termination):
+        return minimize(get_problem("tnk"), MOSQP(sampling=[3, 3]), termination, seed=2, save_history=True)
+
+    result = until(ConstraintViolationTermination())
+    assert [past.opt.get("feas").any() for past in result.history][-2:] in ([True], [False, True])
+    assert len(until(ConstraintViolationTermination(terminate_when_feasible=False)).X) == 100
+
+
+@pytest.mark.parametrize("release", ["this", "0.2"])
+def test_a_time_limit_does_not_count_the_time_on_disk(release, monkeypatch):
+    problem, hours = ElementwiseB(), 0
+    monkeypatch.setattr(time, "time", lambda: 1e9 + problem.count + 3600 * hours)
+    algorithm = MOSQP(gradient="forward").setup(problem, termination=("time", 60), seed=1)
+    for _ in range(3):
+        algorithm.next()
+    state, hours = algorithm.__getstate__(), 5
+    if release == "0.2":
+        del state["elapsed"]
+    (resumed := MOSQP()).__setstate__(state)
+    assert n_eval(resumed.run()) == 60
+
+
 def test_a_callback_can_end_the_run():
     result = minimize(B(), MOSQP(), seed=1, callback=lambda algorithm: algorithm.termination.terminate())
     assert result.algorithm.n_gen == 3  # as in pymoo, one generation later
@@ -307,9 +332,10 @@ def test_an_exception_reaches_the_user_and_the_run_can_go_on(method, error, elem
             algorithm.run()
         assert caught.value is error
         assert algorithm.evaluator.n_eval == problem.count
-        assert algorithm.result().success is algorithm.is_initialized
+        assert algorithm.result().success is (elementwise or algorithm.is_initialized)
     assert algorithm.result().success
     np.testing.assert_array_equal(algorithm.run().X, expected.X)
+    assert not elementwise or problem.count == n_eval(expected) + 3  # only the three that raised ran again
 
 
 @pytest.mark.parametrize(

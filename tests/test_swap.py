@@ -1,12 +1,10 @@
 """Scripts that were written for NSGA2, with that one word changed."""
 
 import pickle
-import subprocess
 
 import cloudpickle
 import numpy as np
 import pytest
-from autograd.tracer import Box, isbox
 from formulas import Formula, b, columns, count, solve
 from models import AnalyticB, B, CutB, ElementwiseB, assert_b_front, b_jacobian, b_objectives, b_with
 from pymoo.constraints.as_obj import ConstraintsAsObjective
@@ -23,7 +21,7 @@ from pymoo.optimize import minimize
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from runs import ask_and_tell, assert_same_run, n_eval, short_paper
 
-from pymoo_mosqp import MOSQP, problems
+from pymoo_mosqp import MOSQP, problems, to_frame
 from pymoo_mosqp.baselines import FliegeVaz, WeightedSum
 
 # Keywords
@@ -151,68 +149,6 @@ def test_members_at_one_point_keep_their_own_weights_under_a_callback():
     np.testing.assert_array_equal(watched, plain)
 
 
-def test_a_list_of_rows_is_refused():
-    problem = b_with(lambda X, out: out.update(F=[b_objectives(x) for x in X]))
-    with pytest.raises(ValueError, match=r"out\['F'\] is a list of 8 rows"):
-        solve(problem)
-
-
-# Tracing
-
-
-def test_a_simulator_only_ever_gets_numbers():
-    sent = []
-
-    def simulate(x, out):
-        try:
-            sent.append(" ".join(f"{value}" for value in x))
-        except Exception:
-            sent.append("failed")
-        out["F"] = b_objectives(np.array(sent[-1].split(), dtype=float))
-
-    result = solve(b_with(simulate, ElementwiseB), pop_size=20)
-    assert np.array([line.split() for line in sent], dtype=float).shape[1] == 2
-    assert_b_front(result.X, points=18)
-
-
-@pytest.mark.parametrize(
-    "text", [str, repr, "{:.3f}".format, lambda x: f"{[x]}", lambda x: subprocess.list2cmdline([str(x)])]
-)
-def test_no_traced_value_becomes_text(text):
-    log = []
-    problem = b_with(lambda x, out: (log.append(text(x[0])), out.update(F=b_objectives(x))), ElementwiseB)
-    assert "forward" in solve(problem, pop_size=5).message
-    assert not [line for line in log if "Box" in line]
-    assert "Box" in str(Box(1.0, 0, None))  # autograd is as it was
-
-
-class Warm(ElementwiseB):
-    """It starts an inner iteration from its last state, and keeps a log."""
-
-    def __init__(self):
-        super().__init__()
-        self.state, self.cache = np.zeros(2), {"log": []}
-
-    def outputs(self, x, out):
-        for _ in range(20):
-            self.state = x + 0.1 * (self.state - x)
-        self.cache["log"].append(x[0])
-        out["F"] = b_objectives(self.state)
-
-
-def test_a_traced_value_in_the_attributes_is_taken_out():
-    result = solve(problem := Warm(), pop_size=20)
-    assert not any(map(isbox, [problem.state, *problem.cache["log"]]))
-    assert "autograd" not in result.message
-    assert_b_front(pickle.loads(pickle.dumps(result.algorithm)).result().X, points=18)
-
-
-def test_a_pure_model_keeps_its_trace_and_may_print_other_things(capsys):
-    problem = b_with(lambda x, out: (print("running", len(x)), out.update(F=b_objectives(x))), n_var=5)
-    assert "autograd" in solve(problem, pop_size=5).message
-    assert "running" in capsys.readouterr().out
-
-
 # Constraints
 
 
@@ -259,6 +195,23 @@ def test_the_equality_tolerance_is_that_of_pymoo(eps, noise, monkeypatch):
     assert len(result.X) == 20
     assert eps / 1000 * bool(noise) <= np.abs(result.H).max() <= eps
     assert Evaluator().eval(result.problem, result.opt.new(X=result.X)).get("feas").all()
+
+
+@pytest.mark.parametrize("eps", [0.1, np.array([0.1, 1e-6])])
+def test_the_inequality_tolerance_is_that_of_pymoo(eps, monkeypatch):
+    def config():
+        return default_config() | {"cv_ieq": default_config()["cv_ieq"] | {"eps": eps}}
+
+    def function(X):
+        return columns(b(X), X[:, 0] - 0.7, 1e-9 + 0 * X[:, 0])
+
+    monkeypatch.setattr(Individual, "default_config", staticmethod(config))
+    result = solve(Formula(function, n_ieq=2), pop_size=20)
+    assert_b_front(result.X, points=20, end=0.8)
+    assert count(result, "converged") == 20
+    np.testing.assert_array_equal(result.G, function(result.X)[:, 2:])
+    assert Evaluator().eval(result.problem, result.opt.new(X=result.X)).get("feas").all()
+    assert to_frame(result)["binding"].tolist()[-2:] == ["", "g0"]
 
 
 def test_ask_after_the_end_says_so():

@@ -96,7 +96,7 @@ def test_ctrl_c_at_any_call_near_a_change_of_backend(wrap):
             near = any(
                 name in caller.f_code.co_filename
                 for caller in (frame, frame.f_back)
-                for name in ("tracing", "guard", "backend", "_threads", "warnings", "gradient/__init__")
+                for name in ("tracing", "backend", "_threads", "warnings", "gradient/__init__")
             )
             is_closing = frame.f_code.co_name == "<genexpr>"  # where Python itself drops the exception
             if near and not is_closing and next(calls) == moment:

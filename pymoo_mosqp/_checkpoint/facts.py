@@ -46,6 +46,7 @@ def write(facts: Facts) -> Record:
             "free": shape.free,
             "template": shape.template,
             "equality_tolerance": shape.equality_tolerance,
+            "inequality_tolerance": shape.inequality_tolerance,
             "integers": list(shape.integers),
             "categories": list(shape.categories),
         },
@@ -78,6 +79,7 @@ def read(record: Record) -> Facts:
     shape = Shape(
         **{key: sizes[key] for key in ("n_obj", "n_ieq", "n_eq", "lower", "upper", "free", "template")},
         equality_tolerance=sizes.get("equality_tolerance", EQUALITY_TOLERANCE),
+        inequality_tolerance=sizes.get("inequality_tolerance", 0.0),
         integers=tuple(sizes.get("integers", ())),
         categories=tuple(sizes.get("categories", ())),
     )

@@ -7,12 +7,12 @@ import numpy as np
 from .._budget import Budget
 from .._model.model import Model
 from .._model.rounds import Points, Task
-from .._model.stand_ins import LEAST
 from .box import Box
 from .explore.cma import MOST_VARIABLES, Distribution
 
 BATCH, BATCHES = 50, 50
 FIRST_WIDTH = 0.25  # of the box
+LARGE = 900  # a smaller constant at every start is more likely a plateau than a penalty
 
 
 def foothold(model: Model, known: Points, budget: Budget, rng: np.random.Generator) -> Task[Points]:
@@ -39,4 +39,4 @@ def foothold(model: Model, known: Points, budget: Budget, rng: np.random.Generat
 def have_all_failed(points: Points, n_obj: int) -> bool:
     """Whether each point has NaN or inf, or else some objective has one and the same large value at all."""
     F = points.values[points.finite, :n_obj]
-    return not len(F) or bool(len(F) > 1 and ((np.ptp(F, axis=0) == 0) & (np.abs(F[0]) > LEAST)).any())
+    return not len(F) or bool(len(F) > 1 and ((np.ptp(F, axis=0) == 0) & (np.abs(F[0]) > LARGE)).any())

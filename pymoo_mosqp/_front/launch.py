@@ -23,7 +23,7 @@ from .proposals import Proposals
 from .selection import distance_to, lead_over
 from .view import View
 
-SPOILT = 100  # in scales; a blend that far from its aim met a pole or a stand-in value
+SPOILT = 100  # in scales; a blend that far from its aim met a pole or a plateau far above the front
 LANDING_PRICE = 2  # evaluations, as a rule
 AS_EMPTY = 0.7  # of the room around an aim: what a start needs around it to do as well
 LAST_WIDTH = 3  # in 1 / size: about that of the last gaps to be halved

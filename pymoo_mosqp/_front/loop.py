@@ -136,7 +136,7 @@ class FrontRun(MethodRun):
             return
         known = yield from self._carry_out(view, chosen, meter)
         members = yield from self._step(view, meter)
-        self._absorb(members, known, [self.model.stand_ins.masked(points) for points in meter.take()])
+        self._absorb(members, known, [self.model.codes.masked(points) for points in meter.take()])
 
         view = self.view()
         self.members = self.members[~(overtaken(view) | hopeless(view))]
@@ -282,7 +282,10 @@ class FrontRun(MethodRun):
 
     def with_points(self, points: Points) -> FrontRun:
         run = self.copy()
-        points = self.model.stand_ins.masked(points)
+        if not self.generations:
+            run.model.codes = run.model.codes.sized_by(points.values[points.finite])
+        run.model.codes = run.model.codes.presuming(points)
+        points = run.model.codes.masked(points)
         if not self.generations and points.finite.any():
             run.scales = starts.first_scales(run.gauge, run.model, points)
         run.archive = absorbed(run.gauge, run.archive, Archive.of_points(points, Purpose.NONE))
@@ -299,8 +302,8 @@ class FrontRun(MethodRun):
 
     def remarks(self) -> list[str]:
         if not self.has_derivatives:
-            return []
+            return self.model.codes.remarks()
         gave_up = self.generations > self.tuning.generations
-        return remarks(
+        return self.model.codes.remarks() + remarks(
             self.view(), self.explorer.evidence, self.minima, finished=self.finished, gave_up=gave_up
         )

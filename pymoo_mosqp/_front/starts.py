@@ -66,8 +66,8 @@ def opening(
     points = joined(meter.take())
     more = yield from _further_starts(gauge, model, points + unverified, meter, rng)
     model.inspect(points + unverified + more)
-    more = (yield from model.without_stand_ins(points + more))[len(points) :]
-    points, unverified = model.stand_ins.masked(points), model.stand_ins.masked(unverified)
+    more = (yield from model.without_codes(points + more))[len(points) :]
+    points, unverified = model.codes.masked(points), model.codes.masked(unverified)
     known = points + unverified
 
     gauge = replace(gauge, scales=first_scales(gauge, model, known + more), scaling=model.scaling)

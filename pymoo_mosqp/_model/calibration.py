@@ -168,7 +168,7 @@ def _excess(
     shape = scaling.shape
     m = len(scale)
     steps = lengths / 4
-    # The front may reach far beyond the starts, and a change of its size is no stand-in.
+    # The front may reach far beyond the starts, and a change of its size is no jump.
     widened = replace(scaling, spread=np.r_[np.maximum(scaling.spread[:m], scale), scaling.spread[m:]])
     found = yield from axis_derivatives(
         shape, point, np.zeros_like(variables), variables, steps, widened.jumps(point.values), central=True

@@ -11,12 +11,12 @@ from .._matrices import Matrix, dense, entries, on_top, stack
 from .._table import Array, Cells, Integers, Mask, cells, empty_cells, is_empty
 from . import hessians
 from .choice import choose_sources, instead_of_trace
+from .failure_codes import FailureCodes
 from .hessians import Hessians, Plan, Structure
 from .rounds import Kind, Points, Request, Task, unevaluated
 from .scaling import Entries, Scaling
 from .shape import Shape
 from .sources import Differences, Source, Supplied, Trace, ask_in_batches
-from .stand_ins import StandIns
 
 T = TypeVar("T")
 DIFFERENCES = "forward", "central", "differences"  # the last is either, as the noise demands
@@ -31,7 +31,7 @@ class Model:
     check_gradient: bool
     seeks_pattern: bool  # whether the method can use sparse Jacobians, so that differences look for them
     sources: tuple[Source, ...]  # empty until they are chosen; then each output has one
-    stand_ins: StandIns
+    codes: FailureCodes
     own_keys: tuple[str, ...] | None = None  # the outputs whose gradients the problem sets, once seen
     structure: Structure | None = None  # of the second derivatives, once it has been sought
 
@@ -43,7 +43,7 @@ class Model:
         central = choice == "central"
         insisted = (Differences(shape.keys, central, seeks_pattern),) if choice in DIFFERENCES else ()
         scaling = Scaling.textbook(shape, central=central)
-        return cls(scaling, choice, check_gradient, seeks_pattern, insisted, StandIns.none(shape.n_obj))
+        return cls(scaling, choice, check_gradient, seeks_pattern, insisted, FailureCodes.none(shape))
 
     @property
     def shape(self) -> Shape:
@@ -91,19 +91,19 @@ class Model:
         return answer.whole(self.shape).copy()
 
     def screened(self, task: Task[T]) -> Task[T]:
-        """The task, which gets NaN in the place of stand-ins."""
+        """The task, which gets NaN in the place of failure codes."""
         try:
             request = next(task)
             while True:
                 answer = yield request
-                points = yield from self.without_stand_ins(answer.points)
+                points = yield from self.without_codes(answer.points)
                 request = task.send(answer if points is answer.points else replace(answer, points=points))
         except StopIteration as stop:
             return stop.value
 
-    def without_stand_ins(self, points: Points) -> Task[Points]:
-        self.stand_ins = yield from self.stand_ins.having_examined(self.scaling, points)
-        return self.stand_ins.masked(points)
+    def without_codes(self, points: Points) -> Task[Points]:
+        self.codes = yield from self.codes.examined(self.scaling, points)
+        return self.codes.masked(points)
 
     def begin(self, X: Array) -> Task[Points]:
         """Evaluate the starts."""
@@ -121,7 +121,7 @@ class Model:
                 )
         spread = _spreads(starts.values[starts.finite])
         self.scaling = replace(self.scaling, spread=spread)
-        self.stand_ins = self.stand_ins.sized_by(starts.values[starts.finite, : self.shape.n_obj])
+        self.codes = self.codes.sized_by(starts.values[starts.finite])
 
     def choose_sources(self, points: Points, rng: np.random.Generator) -> Task[None]:
         """Give each output the first source that works, unless that has been done."""
@@ -233,7 +233,7 @@ def usable(jacobians: Cells) -> Mask:
 
 
 def _spreads(samples: Array) -> Array:
-    """The range of the lower half of each column's distinct values, which no pole or stand-in reaches."""
+    """The range of the lower half of each column's distinct values, which no pole or plateau reaches."""
     if not len(samples):
         return np.zeros(samples.shape[1])
     ordered = np.sort(samples, axis=0)

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._table import Array, Cells, Integers, Mask, Table, empty_cells, joined
+from .._table import Array, Cells, Integers, Mask, Table, empty_cells, is_empty, joined
 from .colouring import Colouring
 from .shape import Shape
 
@@ -108,8 +108,11 @@ class Answer:
 
     @classmethod
     def joined(cls, answers: Sequence[Answer]) -> Answer:
-        """All their points. Jacobians of other outputs than the first answer's are dropped."""
-        keys = answers[0].keys
+        """All their points. Jacobians of other outputs than the first Jacobian's are dropped."""
+        if len(answers) == 1:
+            return answers[0]
+        held = (answer.keys for answer in answers if not is_empty(answer.points.jacobian).all())
+        keys = next(held, min((answer.keys for answer in answers), key=len))
         return cls(joined([answer._points_for(keys) for answer in answers]), keys)
 
     def whole(self, shape: Shape) -> Points:

@@ -10,7 +10,7 @@ from .._table import Array, Mask
 from .noise import EPSILON
 from .shape import Shape
 
-JUMP = 1e3  # times a value and its spread: a stand-in such as 1e12, and no slope
+JUMP = 1e3  # times a value and its spread: the edge of a plateau, and no slope
 ABOVE_NOISE = 10  # times the noise: a spread that noise cannot explain
 
 
@@ -79,7 +79,7 @@ class Scaling:
         return np.maximum(self.noise * np.clip(share, least_share[:, None], 1), EPSILON / 2 * np.abs(values))
 
     def jumps(self, values: Array) -> Array:
-        """The changes from these values that can only be a stand-in."""
+        """The changes from these values that can only be a jump."""
         return JUMP * (np.abs(values) + np.where(self.spread > 0, self.spread, np.inf))
 
     def steps(self, X: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._table import Array, Integers, Mask
 
-EQUALITY_TOLERANCE = 1e-4  # pymoo's default; inequalities have none
+EQUALITY_TOLERANCE = 1e-4  # pymoo's default
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Shape:
     equality_tolerance: float = EQUALITY_TOLERANCE
     integers: tuple[int, ...] = ()  # the variables that take whole numbers
     categories: tuple[int, ...] = ()  # the same, where a number only names an option
+    inequality_tolerance: Array | float = 0.0  # the methods see each G less this
 
     @property
     def n_var(self) -> int:
@@ -68,6 +69,22 @@ class Shape:
     @cached_property
     def keys(self) -> tuple[str, ...]:
         return tuple(self.outputs)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return self.n_obj, self.n_ieq, self.n_eq
+
+    def contains(self, design: Array) -> bool:
+        """Whether one of the user's points has the fixed values, and lies inside the bounds."""
+        return np.array_equal(design, self.expand(self.clip(design[None, self.free]))[0])
+
+    def less_tolerance(self, values: Array) -> Array:
+        """The model's values as the methods see them, for which G <= 0 is what pymoo calls feasible."""
+        if not np.any(self.inequality_tolerance):
+            return values
+        values = values.copy()
+        values[:, self.columns["G"]] -= self.inequality_tolerance
+        return values
 
     def rows_of(self, keys: tuple[str, ...]) -> Integers:
         """The columns of values, or rows of a Jacobian, that belong to these outputs."""

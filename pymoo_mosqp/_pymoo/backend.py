@@ -35,3 +35,8 @@ def keeping_backend(problem: Any, call: Callable[[], T]) -> T:
     if any(isinstance(layer, SWITCHING_WRAPPERS) for layer in layers(problem)):
         return on_backend(None, call)
     return call()
+
+
+def traces_itself(problem: Any) -> bool:
+    """Whether pymoo traces each of its batches as a whole."""
+    return any(isinstance(layer, AutomaticDifferentiation) for layer in layers(problem))

@@ -14,14 +14,14 @@ from pymoo.core.population import Population
 from pymoo.core.repair import NoRepair
 
 from .._model.shape import Shape, finite_box
-from .._table import Array, cells
+from .._table import Array, Mask, cells
 from .sampling import takes
 from .variables import are_named, as_designs, as_numbers
 
 GRADIENT_KEYS = "dF", "dG", "dH"
 STANDARD_KEYS = {"F", "G", "H", *GRADIENT_KEYS}
 OUR_FIELDS = "status", "criticality", "weights", "multipliers", "bound_multipliers", "rank", "crowding"
-REPAIRED, BOUND_MULTIPLIERS = "__repaired__", "__bound_multipliers__"  # keys of ours among the extras
+OUR_EXTRAS = REPAIRED, BOUND_MULTIPLIERS, OWN_G = "__repaired__", "__bound_multipliers__", "__own_G__"
 INWARDS = 0.01, 0.5  # shares of the way to the box's centre
 
 Extras = dict[bytes, dict[str, Any]]  # by the bytes of the solver's point
@@ -73,19 +73,41 @@ class Designs:
             raise ValueError(f"The repair turned X of shape {designs.shape} into {np.shape(repaired)}.")
         return repaired
 
-    def keep_outputs(self, X: Array, out: Mapping[str, Any]) -> list[str]:
-        """Keep the model's further outputs, and return their names."""
-        names = [key for key in out.keys() - STANDARD_KEYS if np.shape(out[key])[:1] == (len(X),)]
-        for i, x in enumerate(X if names else ()):
-            own = {key: copy.copy(out[key][i]) for key in names}
+    def numbers(self, X: Array) -> Array:
+        """The designs as rows of numbers."""
+        if repairs(self.algorithm.repair) and len(X):
+            return as_numbers(self.algorithm.problem, self.at(X))
+        return self.shape.expand(X)
+
+    def are_repaired(self, numbers: Array) -> Mask:
+        """Marks the designs that the repair, if there is one, would leave as they are."""
+        if not (repairs(self.algorithm.repair) and len(numbers)):
+            return np.ones(len(numbers), dtype=bool)
+        again = as_numbers(self.algorithm.problem, self._repaired(numbers[:, self.shape.free]))
+        return np.asarray(np.isclose(again, numbers).all(1))
+
+    def adopt(self, numbers: Array) -> Array:
+        """The solver's points for designs that have been evaluated, and are not to be repaired again."""
+        X = numbers[:, self.shape.free]
+        if repairs(self.algorithm.repair):
+            self.keep_outputs(X, {REPAIRED: as_designs(self.algorithm.problem, numbers)})
+        return X
+
+    def keep_outputs(self, X: Array, outputs: Mapping[str, Any]) -> None:
+        for i, x in enumerate(X if outputs else ()):
+            own = {key: copy.copy(value[i]) for key, value in outputs.items()}
             self.extras[x.tobytes()] = self.extras.get(x.tobytes(), {}) | own
-        return names
 
     def outputs_at(self, x: Array) -> dict[str, Any]:
         """The model's further outputs, under the names that members give them."""
         record = self.extras.get(x.tobytes(), {})
-        own = {key: value for key, value in record.items() if key not in (REPAIRED, BOUND_MULTIPLIERS)}
+        own = {key: value for key, value in record.items() if key not in OUR_EXTRAS}
         return {f"model_{key}" if _is_taken(key) else key: value for key, value in own.items()}
+
+
+def further_outputs(out: Mapping[str, Any], count: int) -> dict[str, Any]:
+    """What the model says of each point beyond F, G, H and their gradients."""
+    return {key: out[key] for key in out if key not in STANDARD_KEYS and np.shape(out[key])[:1] == (count,)}
 
 
 def _is_taken(name: Any) -> bool:

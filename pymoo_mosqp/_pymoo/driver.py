@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
-import time
+import os
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,34 +19,29 @@ from pymoo.core.result import Result
 from pymoo.core.termination import NoTermination
 from pymoo.util.misc import termination_from_tuple
 
-from .._budget import Budget
-from .._model.rounds import Answer, Kind, Request
+from .._model.rounds import Kind, Request
 from .._run import MethodRun
 from .._table import Array
 from . import report
-from .designs import warn_of_names
-from .evaluation import outputs_of, run_function, run_problem, to_answer
+from .answering import Answering
+from .crash import attach_result, save_log
+from .evaluation import outputs_of
 from .journal import Journal
-from .journaled import Journaled
-from .limits import fired_by_tolerance, limit
+from .limits import has_fired_for_good, limit
+from .log import Log
 from .problems import passes_on_stale_gradients
-from .tracing import refusal, trace
-from .watching import has_runner
+from .store import Store
+from .tracing import refusal
+from .variables import as_numbers
 
-LEAST_SLICE = 16  # points between two looks at the clock; enough to keep a pool busy
 
-
-class Driver(Journaled):
+class Driver(Answering):
     """A generation is several rounds of evaluations; pymoo's hooks run when it closes.
 
     Subclasses supply `_new_run` and `_run_of`.
     """
 
-    gradient: Any
     repair: Any = None
-    start_time: float | None
-    _untimed = 0  # evaluations from before the clock was last started
-    _output_names: tuple[str, ...] = ()  # of the problem's further outputs, as far as they have been seen
 
     def _new_run(self, problem: Any) -> MethodRun:
         raise NotImplementedError
@@ -55,13 +52,16 @@ class Driver(Journaled):
     def setup(self, problem: Any, **kwargs: Any) -> Driver:
         if kwargs.get("termination", self.termination) is None:
             kwargs["termination"] = NoTermination()  # the run ends when its work is done
-        with self._closing_progress():
+        try:
             super().setup(problem, **{"verbose": self.verbose, **kwargs})
             self._open_journal(problem)  # not in pymoo's _setup, which a wrapper of the algorithm may hide
-            if isinstance(self, AdaptiveConstraintHandling):
-                warnings.warn(
-                    f"{type(self).__name__} has no effect, as SQP handles constraints itself.", stacklevel=4
-                )
+        except BaseException:
+            self._close_progress()
+            raise
+        if isinstance(self, AdaptiveConstraintHandling):
+            warnings.warn(
+                f"{type(self).__name__} has no effect, as SQP handles constraints itself.", stacklevel=4
+            )
         return self
 
     def _open_journal(self, problem: Any) -> None:
@@ -70,12 +70,27 @@ class Driver(Journaled):
                 f"gradient='analytic', but {type(problem).__name__} passes on the inner problem's "
                 "gradients, which are not its own. Use gradient='auto'."
             )
-        self._journal = Journal(self._new_run(problem))
-        self._asked = None
-        self._extras = {}
+        if self.store is not None:  # a simulator may change the working directory
+            self.store = os.path.realpath(os.path.expanduser(self.store))
+        self._seed = self._repeatable_seed()
+        self.random_state: Any = np.random.default_rng(self._seed)
+        journal = Journal(self._new_run(problem))
+        self._log = Log.of(problem, journal.run.model.shape, self._seed, self.store)
+        self._journal, self._asked, self._extras, self._store_remark = journal, None, {}, ""
         self._forget_views()
         if self._evaluations_left() < 1:
             raise ValueError("The termination allows no evaluation; n_eval must be at least 1.")
+        self._log.open()
+
+    def _repeatable_seed(self) -> int:
+        """A number that the log can hold: the user's, or without one the store's, or else a random one."""
+        if isinstance(self.seed, Integral) and int(self.seed) < 2**63:
+            return int(self.seed)
+        if self.seed is None and self.store is not None:
+            with closing(Store(self.store)) as store:
+                if (seed := store.fact("seed")) is not None:
+                    return seed
+        return self._draw_seed()
 
     def _restart(self, termination: Any) -> None:
         """Let a run that has ended go on. Its clock starts anew, and its counts do not."""
@@ -91,21 +106,30 @@ class Driver(Journaled):
                 )
 
     @contextmanager
-    def _closing_progress(self) -> Iterator[None]:
-        """After an exception, the bar's thread would go on drawing, and keep hold of stdout."""
+    def _losing_nothing(self) -> Iterator[None]:
+        """An exception leaves with the result so far, and a slow run's log is saved."""
         try:
             yield
-        except BaseException:
-            self._close_progress()
+        except BaseException as error:
+            if (
+                self._journal is not None
+                and getattr(vars(error).get("mosqp_result"), "algorithm", None) is not self
+            ):
+                self._close_progress()
+                self._log.close()
+                attach_result(error, self)
+                save_log(self._log)
             raise
 
     def _close_progress(self) -> None:
+        """The bar's thread would go on drawing, and keep hold of stdout."""
         if getattr(self.display, "progress", None):
             self.display.progress.close()
             self.display.progress = None
 
     def _finalize(self) -> None:
         self._close_progress()
+        self._log.finish()
 
     # The life cycle
 
@@ -116,20 +140,24 @@ class Driver(Journaled):
         run = self._live_journal.run
         if run.finished or not self.termination.has_terminated():
             return run.finished
-        return run.is_built or not fired_by_tolerance(self.termination)
+        return run.is_built or has_fired_for_good(self.termination, lambda: self.opt.get("feas").any())
+
+    def run(self) -> Result:
+        with self._losing_nothing():
+            return super().run()
 
     def next(self) -> None:
         """Run one generation."""
         if self._live_journal.run.finished:
             return
         self._asked = None
-        with self._closing_progress():
+        with self._losing_nothing():
+            if (X := self._points_to_recheck()) is not None:
+                self._recheck(X)
             while isinstance(wanted := self._pending(), Request):
-                answered = 0 if self._live_journal.partial is None else len(self._live_journal.partial.points)
-                answer = self._answer(wanted) if self._allows(len(wanted.X) - answered) else None
-                if answer is None:
+                if (rows := self._recall(wanted)) is None or not self._answer(wanted, rows):
                     return self._close(None)
-                self._record(wanted, answer)
+                self._record(wanted)
             self._close(wanted)
 
     def infill(self) -> Population:
@@ -140,75 +168,70 @@ class Driver(Journaled):
                     "The run has ended, so ask() has no points. Loop while has_next().", stacklevel=3
                 )
                 return report.nothing_to_ask(self.problem)
-            wanted = self._await_points()
+            with self._losing_nothing():
+                X = self._await_points()
             # A resumed run may end without another point, but has_next() has promised one.
-            X = self._snapshot().members.X[:1] if wanted is None else wanted.X
-            self._asked = X, self.evaluator.n_eval
+            self._asked = self._snapshot().members.X[:1] if X is None else X, self.evaluator.n_eval
         population = Population.new(X=self._designs.at(self._asked[0]))
         population.set("n_gen", self.n_iter, "n_iter", self.n_iter)
         return population
 
     def advance(self, infills: Population | None = None, **kwargs: Any) -> Population | Result:
-        """Take the evaluated points of the last ask()."""
+        """Take the evaluated points of the last ask(), in any order."""
         if self._asked is None and not self.has_next():
             return self.result()
-        if self._asked is None or infills is None:
-            raise ValueError("tell() needs the evaluated population of the last ask(), once.")
-        (X, counted) = self._asked
-        shape = self._live_journal.run.model.shape
-        if not np.array_equal(infills.get("X"), self._designs.at(X)):
-            raise ValueError(
-                f"tell() needs the {len(X)} points of the last ask(), unchanged and in their order."
-            )
-        inherited = self._live_journal.inherits_ask and not self._live_journal.answers
-        wanted = None if self._ended() or inherited else self._pending()
-        kind = wanted.kind if isinstance(wanted, Request) else Kind.VALUES_WITH_GRADIENTS
-        answer = self._read(X, outputs_of(infills, shape), kind)
-        # They were counted already if our own evaluator ran them.
-        self.evaluator.n_eval = max(self.evaluator.n_eval, counted + len(X))
-        if inherited:  # they are paid for, whether or not this release wants them
-            paid = self._live_journal.evaluated() + answer.whole(shape)
-            self._journal = replace(self._live_journal, paid=paid, inherits_ask=False)
-        elif isinstance(wanted, Request) and np.array_equal(wanted.X, X):
-            self._record(wanted, answer)
-        self._asked = None
-        return self.result() if self._await_points() is None else self.opt
+        with self._losing_nothing():
+            if self._asked is None or infills is None:
+                raise ValueError("tell() needs the evaluated population of the last ask(), once.")
+            self._take_told(*self._asked, infills)
+            self._asked = self._parked = None
+            return self.result() if self._await_points() is None else self.opt
 
-    def _await_points(self) -> Request | None:
+    def _take_told(self, X: Array, counted: int, infills: Population) -> None:
+        """`counted` is n_eval at the time of the ask. Our own evaluator may have counted the points since."""
+        journal = self._live_journal
+        designs = self._designs.numbers(X)
+        out = outputs_of(_in_order(self.problem, infills, designs), self._shape)
+        batch = self._read(Kind.VALUES_WITH_GRADIENTS, X, designs, out)
+        if (unchecked := self._points_to_recheck()) is not None and np.array_equal(X, unchecked):
+            self.evaluator.n_eval = counted
+            return self._verify(batch.answer.points.values)
+        self.evaluator.n_eval = max(self.evaluator.n_eval, counted + len(X))
+        is_inherited = journal.inherits_ask and not journal.has_begun
+        wanted = None if self._ended() or is_inherited or unchecked is not None else self._pending()
+        if isinstance(wanted, Request) and np.array_equal(wanted.X[rows := journal.missing(wanted)], X):
+            self._asked = None  # they are the journal's now, even if the store cannot take them
+            self._keep(wanted, rows, self._read(wanted.kind, X, designs, out))
+        else:  # they are paid for, although this release or machine wants others
+            self._log.add(self.n_iter, batch)
+            self._keep_outputs(X, batch.outputs)
+            paid = journal.evaluated() + self._for_method(batch.answer.whole(self._shape))
+            self._journal = replace(journal, paid=paid, inherits_ask=False)
+
+    def _await_points(self) -> Array | None:
         """Go on until points are needed, so that ask() has some whenever has_next() holds."""
         while not self._ended():
+            if (X := self._points_to_recheck()) is not None:
+                return X
             wanted = self._pending()
             if not isinstance(wanted, Request):
                 self._close(wanted)
             elif wanted.kind.is_trace:
-                self._live_journal.record(
-                    wanted, refusal(self._live_journal.run.model.shape, "ask and tell cannot carry a trace")
-                )
-            elif not self._allows(len(wanted.X)):
+                reason = refusal(self._shape, "ask and tell cannot carry a trace")
+                self._live_journal.add(wanted, np.arange(0), reason)
+                self._record(wanted)
+            elif (rows := self._recall(wanted)) is None:
                 self._close(None)
-            elif wanted.kind not in (Kind.FUNCTION, Kind.PAUSE):
-                return wanted
-            elif (answer := self._answer(wanted)) is not None:
-                self._record(wanted, answer)
+            elif len(rows) and wanted.kind is not Kind.FUNCTION:
+                return wanted.X[rows]
+            elif self._answer(wanted, rows):
+                self._record(wanted)
         return None
-
-    def _record(self, wanted: Request, answer: Answer) -> None:
-        self._views = {}
-        self._live_journal.record(wanted, answer)
-
-    def _pending(self) -> Request | MethodRun:
-        if self.start_time is None:
-            self.start_time = time.time()
-        self.n_iter: int = self._live_journal.run.generations + 1
-        # Points that are out were planned for the budget of that time, and may have been counted since.
-        return self._live_journal.pending(
-            self._budget() if self._asked is None else self._live_journal.budget
-        )
 
     def _close(self, run: MethodRun | None) -> None:
         """End the generation with a new state, or without one if a limit cut it short."""
         self._journal = self._live_journal.closed(run)
-        self._views = {}
+        self._views, self._parked = {}, None
         self._individuals.age()
         if self._extras:
             kept = (x.tobytes() for points in self._live_journal.shown_points() for x in points.X)
@@ -226,81 +249,12 @@ class Driver(Journaled):
         elif self.display.progress:
             self.display.progress.set(min(0.99, self._live_journal.run.progress()))
 
-    # Evaluations
-
-    def _budget(self) -> Budget:
-        done = self._live_journal.run.generations
-        seconds = limit(self.termination, "max_time") - self._elapsed()
-        pace = self._pace() if done else np.inf
-        return Budget.of(
-            self._evaluations_left(), limit(self.termination, "n_max_gen") - done, seconds, pace or np.inf
-        )
-
-    def _evaluations_left(self) -> float:
-        return limit(self.termination, "n_max_evals") - self.evaluator.n_eval
-
-    def _elapsed(self) -> float:
-        return time.time() - (self.start_time or 0)
-
-    def _pace(self) -> float:
-        """Evaluations per second, overheads included."""
-        return (self.evaluator.n_eval - self._untimed) / max(self._elapsed(), 1e-9)
-
-    def _time_left(self) -> float:
-        """A first batch is always evaluated, so that there is a result."""
-        left = limit(self.termination, "max_time") - self._elapsed()
-        return left if self.evaluator.n_eval else max(left, 1e-9)
-
-    def _allows(self, count: int) -> bool:
-        return count <= self._evaluations_left() and self._time_left() > 0
-
-    def _answer(self, wanted: Request) -> Answer | None:
-        """The problem's answer, or None if the time ran out first."""
-        if wanted.kind.is_trace:
-            return trace(self, self._live_journal.run.model.shape, wanted)
-        serial = wanted.kind is Kind.FUNCTION or (self.problem.elementwise and not has_runner(self.problem))
-        journal = self._live_journal
-        if wanted.kind is Kind.PAUSE:
-            return Answer(journal.run.no_points())
-        answer = journal.partial
-        while len(X := wanted.X[0 if answer is None else len(answer.points) :]):
-            if answer is not None:
-                journal.partial = answer
-                journal.partial_kind = wanted.kind
-            if (left := self._time_left()) <= 0:
-                return None
-            # Half of what the time seems to allow, as some points take longer than others.
-            fits = left if np.isinf(left) else left * self._pace() / 2
-            count = int(min(len(X), max(1 if serial else LEAST_SLICE, fits)))
-            new = self._evaluate(X[:count], wanted.kind)
-            answer = new if answer is None else Answer.joined([answer, new])
-        return answer
-
-    def _evaluate(self, X: Array, kind: Kind) -> Answer:
-        shape = self._live_journal.run.model.shape
-        if kind is Kind.FUNCTION:
-            return run_function(self.gradient, self.evaluator, shape, X)
-        return self._read(
-            X, run_problem(self, shape, self._designs.at(X), gradients=self._takes_gradients(kind)), kind
-        )
-
-    def _read(self, X: Array, out: Any, kind: Kind) -> Answer:
-        names = [] if kind is Kind.PROBES else self._designs.keep_outputs(X, out)
-        if new := [name for name in names if name not in self._output_names]:
-            self._output_names += tuple(new)
-            warn_of_names(new)
-        return to_answer(self._live_journal.run.model.shape, X, out, gradients=self._takes_gradients(kind))
-
-    def _takes_gradients(self, kind: Kind) -> bool:
-        return kind.has_own_gradients and not passes_on_stale_gradients(self.problem)
-
     # The result
 
     def result(self) -> Result:
         """The front so far, at any time."""
         run = self._snapshot()
-        if self.start_time is None:
-            self.start_time = time.time()
+        self._start_clock()
         result = super().result()
         if run.finished:
             ending = "The run finished its work."
@@ -309,5 +263,17 @@ class Driver(Journaled):
         else:
             ending = "The termination stopped the run before its work was done."
         result.success, result.message = report.verdict(run, ending)
+        result.message = f"{result.message} {self._store_remark}".rstrip()
         result.algorithm = self
         return result
+
+
+def _in_order(problem: Any, told: Population, designs: Array) -> Population:
+    """The told individuals in the order of the designs that were asked for."""
+    places = defaultdict(list)
+    for place, x in reversed(list(enumerate(as_numbers(problem, told.get("X"))))):
+        places[(x + 0.0).tobytes()].append(place)
+    order = [own.pop() for x in designs if (own := places[(x + 0.0).tobytes()])]
+    if not len(order) == len(told) == len(designs):
+        raise ValueError(f"tell() needs the {len(designs)} points of the last ask(), unchanged.")
+    return told[order]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from pymoo.core.evaluator import Evaluator
 from pymoo.core.population import Population
+from pymoo.core.problem import Problem
 from scipy import sparse
 
 from .._matrices import Matrix, may_be_sparse, on_top
@@ -16,7 +18,8 @@ from .._model.shape import Shape
 from .._table import Array, cells, empty_cells
 from .backend import keeping_backend
 from .designs import GRADIENT_KEYS, STANDARD_KEYS
-from .watching import checking_shapes, counted, sparse_advice
+from .runner import Progress, counted
+from .watching import checking_shapes, sparse_advice
 
 
 def is_plain(evaluator: Any) -> bool:
@@ -24,29 +27,51 @@ def is_plain(evaluator: Any) -> bool:
     return type(evaluator) is Evaluator and evaluator.callback is None and "eval" not in vars(evaluator)
 
 
+def hands_on_outputs(algorithm: Any) -> bool:
+    """Whether what `_evaluate` sets is final, as no wrapper, hook or evaluator stands behind it."""
+    problem = algorithm.problem
+    methods = "evaluate", "do", "_evaluate_elementwise", "_format_dict"
+    is_stock = all(
+        getattr(getattr(problem, name), "__func__", None) is vars(Problem)[name] for name in methods
+    )
+    has_hook = problem.callback is not None or problem.replace_nan_values_by is not None
+    return is_stock and not has_hook and is_plain(algorithm.evaluator)
+
+
+def as_batch(out: Mapping[str, Any], shape: Shape) -> dict[str, Array]:
+    """One point's outputs as pymoo returns them: with an axis for the points, as floats, and inf if unset."""
+    arrays = {key: np.asarray(value)[None] for key, value in out.items() if value is not None}
+    for key in shape.outputs.keys() - arrays.keys():
+        arrays[key] = np.full((1, len(shape.rows_of((key,)))), np.inf)
+    return {key: value.astype(float) if value.dtype.kind in "biu" else value for key, value in arrays.items()}
+
+
 def keys_of(shape: Shape, *, gradients: bool) -> list[str]:
     return ["F", "G", "H"] + [f"d{key}" for key in shape.outputs if gradients]
 
 
-def run_problem(algorithm: Any, shape: Shape, designs: Array, *, gradients: bool) -> Mapping[str, Any]:
+def run_problem(
+    algorithm: Any, shape: Shape, designs: Array, progress: Progress, *, gradients: bool
+) -> Mapping[str, Any]:
     """The designs' outputs, through the algorithm's evaluator if that is the user's own."""
-    return keeping_backend(algorithm.problem, lambda: _run_problem(algorithm, shape, designs, gradients))
-
-
-def _run_problem(algorithm: Any, shape: Shape, designs: Array, gradients: bool) -> Mapping[str, Any]:
     problem, evaluator = algorithm.problem, algorithm.evaluator
     # An elementwise problem never learns what was asked for, and pymoo fills what it omits with a dense inf.
     asked = keys_of(shape, gradients=gradients and not problem.elementwise)
     keys = list(dict.fromkeys([*asked, *evaluator.evaluate_values_of]))
-    if is_plain(evaluator):
-        with counted(problem, evaluator, len(designs)), checking_shapes(problem):
-            return problem.evaluate(
-                designs, return_values_of=keys, return_as_dictionary=True, algorithm=algorithm
-            )
-    population = Population.new(X=designs)
-    with counted(problem, evaluator, len(designs)), checking_shapes(problem, fills_gradients=True):
-        evaluator.eval(problem, population, algorithm=algorithm, evaluate_values_of=keys)
-    return outputs_of(population, shape)
+
+    def run() -> Mapping[str, Any]:
+        if is_plain(evaluator):
+            with checking_shapes(problem):
+                return problem.evaluate(
+                    designs, return_values_of=keys, return_as_dictionary=True, algorithm=algorithm
+                )
+        population = Population.new(X=designs)
+        with checking_shapes(problem, fills_gradients=True):
+            evaluator.eval(problem, population, algorithm=algorithm, evaluate_values_of=keys)
+        return outputs_of(population, shape)
+
+    with counted(problem, evaluator, len(designs), progress):
+        return keeping_backend(problem, run)
 
 
 def outputs_of(population: Population, shape: Shape) -> dict[str, Any]:
@@ -71,22 +96,21 @@ def to_answer(shape: Shape, X: Array, out: Mapping[str, Any], *, gradients: bool
     return Answer(Points(X, values, jacobians), keys)
 
 
-def run_function(function: Callable[[Array], Any], evaluator: Any, shape: Shape, X: Array) -> Answer:
-    """The Jacobians of the user's `gradient=` function. Each call counts as one evaluation."""
+def run_function(
+    function: Callable[[Array], Any], evaluator: Any, shape: Shape, X: Array, expected: tuple[str, ...] | None
+) -> Answer:
+    """The Jacobian of the user's `gradient=` function at one point, which counts as one evaluation."""
+    evaluator.n_eval += 1
+    blocks = _blocks(shape, function(shape.expand(X)[0]))
+    if expected not in (None, tuple(blocks)):
+        before, after = ([f"d{key}" for key in each] for each in (expected or (), blocks))
+        raise ValueError(
+            f"The gradient function returned {before} at one point and {after} at another. "
+            "Return the same keys."
+        )
     points = unevaluated(shape, X)
-    keys: tuple[str, ...] = ()
-    for i, x in enumerate(shape.expand(X)):
-        evaluator.n_eval += 1
-        blocks = _blocks(shape, function(x))
-        if i and tuple(blocks) != keys:
-            before, after = ([f"d{key}" for key in each] for each in (keys, blocks))
-            raise ValueError(
-                f"The gradient function returned {before} at one point and {after} at another. "
-                "Return the same keys."
-            )
-        keys = tuple(blocks)
-        points.jacobian[i] = _jacobian(shape, list(blocks.values())) if blocks else None
-    return Answer(points, keys)
+    points.jacobian[0] = _jacobian(shape, list(blocks.values())) if blocks else None
+    return Answer(points, tuple(blocks))
 
 
 def _blocks(shape: Shape, returned: Any) -> dict[str, Matrix]:
@@ -161,6 +185,6 @@ def _shaped(out: Mapping[str, Any], key: str, want: tuple[int, ...]) -> Array:
         ) from error
     if not given.size:
         raise ValueError(f"{key} was never set. Evaluate the points from ask() before you tell them.")
-    if given.size != np.prod(want):
+    if given.size != math.prod(want):
         raise ValueError(f"{key} has shape {given.shape}; expected {want}.")
     return given.reshape(want)

@@ -11,9 +11,8 @@ import numpy as np
 
 from .._budget import Budget
 from .._model.rounds import Answer, Kind, Points, Request, Task
-from .._model.shape import Shape
 from .._run import MethodRun, Snapshot
-from .._table import Array, empty_cells, joined
+from .._table import Array, Integers, empty_cells, joined
 
 PACKED_FROM = 2**16  # floats; smaller rounds are not worth the time
 
@@ -55,6 +54,15 @@ class Offspring:
         return self.points[np.sort(rows[~np.isin(digests, np.concatenate([digests[:0], *self.earlier]))])]
 
 
+@dataclass(frozen=True)
+class Part:
+    """The answer to some rows of a request."""
+
+    kind: Kind
+    rows: Integers
+    answer: Answer
+
+
 @dataclass
 class Journal:
     """The last complete state, and the answers given since.
@@ -66,8 +74,7 @@ class Journal:
     run: MethodRun
     budget: Budget = field(default_factory=Budget)  # as it stood before the first answer
     answers: list[tuple[Kind, Answer | PackedProbes]] = field(default_factory=list)
-    partial: Answer | None = None  # to the pending request, as far as the time allowed
-    partial_kind: Kind = Kind.VALUES
+    parts: list[Part] = field(default_factory=list)  # of the answer to the pending request
     offspring: Offspring | None = None  # of the last generation
     paid: Points | None = None  # by the release that began the run; they are not asked for again
     inherited: Snapshot | None = None  # what that release showed, until a generation of ours has ended
@@ -77,7 +84,7 @@ class Journal:
         self._live: tuple[Task[MethodRun], Request | MethodRun] | None = None
 
     def copy(self) -> Journal:
-        return replace(self, answers=list(self.answers))
+        return replace(self, answers=list(self.answers), parts=list(self.parts))
 
     def snapshot(self) -> Snapshot:
         """The last complete state, with the points that have been evaluated since."""
@@ -90,8 +97,7 @@ class Journal:
     def fresh(self) -> Points:
         """The points that have been evaluated since the last complete state, probes aside."""
         answers = [answer for kind, answer in self.answers if kind.has_offspring]
-        if self.partial is not None and self.partial_kind.has_offspring:
-            answers.append(self.partial)
+        answers += [part.answer for part in self.parts if part.kind.has_offspring]
         points = joined(
             [self.run.no_points(), *(answer.points for answer in answers if isinstance(answer, Answer))]
         )
@@ -131,29 +137,64 @@ class Journal:
         points = joined([*parts, self.fresh(), self.run.held_points()])
         return points[np.unique(points.rows_at(points.X))]
 
-    def pending(self, budget: Budget) -> Request | MethodRun:
-        """The points that are needed next, or the new state once the generation is complete."""
-        if not self.answers and self.partial is None and budget != self.budget:
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.answers or self.parts)
+
+    @property
+    def keys(self) -> tuple[str, ...] | None:
+        """The outputs whose Jacobians the pending request has had so far."""
+        return self.parts[0].answer.keys if self.parts else None
+
+    @property
+    def is_refused(self) -> bool:
+        return bool(self.parts and self.parts[-1].answer.refusal)
+
+    def begin(self, budget: Budget, known: Points | None) -> None:
+        """Give a generation that has had no answer its budget, and designs that others have evaluated."""
+        if known is not None or budget != self.budget:
             self._live, self.budget = None, budget
+        if known is not None:
+            with np.errstate(all="ignore"):
+                self.run = self.run.with_points(known)
+
+    def pending(self) -> Request | MethodRun:
+        """The points that are needed next, or the new state once the generation is complete."""
         if self._live is None:
             task = self.run.generation(self.budget)
-            if self.paid is not None:
-                task = _without_repeats(task, self.paid, self.run.model.shape)
             wanted = _resume(task, None)
             for used, (_, entry) in enumerate(self.answers):
                 if (answer := _recalled(entry, wanted)) is None:  # another machine rounds differently
                     del self.answers[used:]
                     break
                 wanted = _resume(task, answer)
+            self.parts = [part for part in self.parts if _fits(part, wanted)]
             self._live = task, wanted
         return self._live[1]
 
-    def record(self, wanted: Request, answer: Answer) -> None:
-        live = self._live
-        self._live = None
+    def missing(self, wanted: Request) -> Integers:
+        """The rows of the pending request that have no answer yet, not even among the paid points."""
+        rows = np.arange(0 if self.is_refused else len(wanted.X))
+        if self.parts and len(rows):
+            rows = np.delete(rows, np.concatenate([part.rows for part in self.parts]))
+        if self.paid is not None and wanted.kind in (Kind.VALUES, Kind.PROBES, Kind.VALUES_WITH_GRADIENTS):
+            found = self.paid.rows_at(wanted.X[rows])
+            if (is_paid := found >= 0).any():
+                # This names all outputs even without a Jacobian, so the problem is asked which it has.
+                keys = self.run.model.shape.keys if wanted.kind.has_own_gradients else ()
+                self.add(wanted, rows[is_paid], Answer(self.paid[found[is_paid]], keys))
+                return rows[~is_paid]
+        return rows
+
+    def add(self, wanted: Request, rows: Integers, answer: Answer) -> None:
+        self.parts.append(Part(wanted.kind, rows, answer))
+
+    def record(self, wanted: Request) -> None:
+        """Join the parts, which must be complete, and go on to the next request."""
+        answer = self._whole()
         is_large = answer.points.X.size + answer.points.values.size >= PACKED_FROM
         entry = PackedProbes.of(answer.points) if wanted.kind is Kind.PROBES and is_large else answer
-        self.partial = None
+        live, self._live, self.parts = self._live, None, []
         self.answers.append((wanted.kind, entry))
         try:
             if live is not None:
@@ -161,6 +202,22 @@ class Journal:
         except ValueError:  # the answer was refused, so the user may mend the model and give another
             self.answers.pop()
             raise
+
+    def _whole(self) -> Answer:
+        if self.is_refused or not self.parts:
+            return Answer(self.run.no_points(), refusal=self.parts[-1].answer.refusal if self.parts else "")
+        answer = Answer.joined([part.answer for part in self.parts])
+        if len(self.parts) == 1:
+            return answer
+        return replace(
+            answer, points=answer.points[np.concatenate([part.rows for part in self.parts]).argsort()]
+        )
+
+
+def _fits(part: Part, wanted: Request | MethodRun) -> bool:
+    if not isinstance(wanted, Request) or part.kind is not wanted.kind or (part.rows >= len(wanted.X)).any():
+        return False
+    return np.array_equal(wanted.X[part.rows], part.answer.points.X)
 
 
 def _checksum(X: Array) -> int:
@@ -175,23 +232,6 @@ def _recalled(entry: Answer | PackedProbes, wanted: Request | MethodRun) -> Answ
         return entry.answer(wanted.X) if entry.checksum == _checksum(wanted.X) else None
     matches = wanted.kind.is_trace if entry.refusal else np.array_equal(wanted.X, entry.points.X)
     return entry if matches else None
-
-
-def _without_repeats(task: Task[MethodRun], paid: Points, shape: Shape) -> Task[MethodRun]:
-    """The task, asking only for those values that are not among the paid ones."""
-    answer = None
-    while isinstance(wanted := _resume(task, answer), Request):
-        rows = paid.rows_at(wanted.X)
-        new = rows < 0
-        if new.all() or wanted.kind not in (Kind.VALUES, Kind.PROBES, Kind.VALUES_WITH_GRADIENTS):
-            answer = yield wanted
-            continue
-        points = paid[rows]
-        if new.any():
-            points[new] = (yield replace(wanted, X=wanted.X[new])).whole(shape)
-        # This names all outputs even if no Jacobian is here, and so the problem is asked which it has.
-        answer = Answer(points, shape.keys if wanted.kind.has_own_gradients else ())
-    return wanted
 
 
 def _resume(task: Task[MethodRun], answer: Answer | None) -> Request | MethodRun:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pymoo.core.termination import TerminateIfAll
+from pymoo.termination.cv import ConstraintViolationTermination
 from pymoo.termination.delta import DeltaToleranceTermination
+from pymoo.termination.max_time import TimeBasedTermination
 from pymoo.termination.robust import RobustTermination
 
 from .._model.size import MAX_ENTRIES
@@ -26,18 +29,24 @@ def limit(termination: Any, name: str) -> float:
     return np.inf if value is None else value
 
 
-def fired_by_tolerance(termination: Any) -> bool:
-    """Whether it has fired only because the front stood still, as it may while members are on their way."""
-    return termination.has_terminated() and not _has_fired_otherwise(termination)
+def time_used(termination: Any) -> float:
+    """The seconds that a limit on time had seen when it was last updated."""
+    if isinstance(termination, TimeBasedTermination):
+        return termination.perc * termination.max_time
+    return max(map(time_used, _parts(termination)), default=0.0)
 
 
-def _has_fired_otherwise(termination: Any) -> bool:
+def has_fired_for_good(termination: Any, is_feasible: Callable[[], bool]) -> bool:
+    """Whether it has fired, and not only because the front stood still while members were on their way."""
     if termination.force_termination:
         return True
     if isinstance(termination, RobustTermination):
-        return termination.has_terminated() and _has_fired_otherwise(termination.termination)
+        return termination.has_terminated() and has_fired_for_good(termination.termination, is_feasible)
     if parts := _parts(termination):
-        return (all if isinstance(termination, TerminateIfAll) else any)(map(_has_fired_otherwise, parts))
+        combine = all if isinstance(termination, TerminateIfAll) else any
+        return combine(has_fired_for_good(part, is_feasible) for part in parts)
+    if isinstance(termination, ConstraintViolationTermination):  # a goal, and a tolerance until that is met
+        return termination.has_terminated() and is_feasible()
     return termination.has_terminated() and not isinstance(termination, DeltaToleranceTermination)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -21,6 +23,7 @@ IDLE_KEYWORDS = (
     "n_offsprings", "selection", "crossover", "mutation", "survival", "mating", "eliminate_duplicates",
     "advance_after_initial_infill", "ref_dirs", "pf",
 )  # fmt: skip
+MOSQP_ALONE = "explore", "region", "repair", "store"  # another method must not seem to take these
 CHOICES = {
     "gradient": ("auto", "analytic", "autograd", "forward", "central"),
     "qp_solver": ("auto", "daqp", "osqp", "piqp"),
@@ -34,9 +37,21 @@ UPPER_LIMITS = {"tol": np.inf, "sigma0": np.inf, "r": 1, "beta": 1}
 def check_names(given: Collection[str], known: Collection[str], idle: Collection[str] = ()) -> None:
     for name in given:
         if name not in known and name not in idle:
-            close = get_close_matches(name, [*known, *idle], 1)
-            advice = f"Did you mean {close[0]!r}?" if close else f"The options are: {', '.join(known)}."
-            raise TypeError(f"Unknown option {name!r}. {advice}")
+            raise TypeError(f"Unknown option {name!r}. {_advice(name, known, idle)}")
+
+
+def check_leftovers(given: Collection[str], options: Collection[str], idle: Collection[str] = ()) -> None:
+    """The keywords of minimize(). pymoo's algorithms ignore unknown ones, so scripts have such leftovers."""
+    known = (*options, *PYMOO_KEYWORDS, "progress")
+    check_names([name for name in given if name in MOSQP_ALONE], known)
+    for name in given:
+        if name not in known and name not in idle:
+            warnings.warn(f"The keyword {name!r} has no effect. {_advice(name, known, idle)}", stacklevel=4)
+
+
+def _advice(name: str, known: Collection[str], idle: Collection[str]) -> str:
+    close = get_close_matches(name, [*known, *idle], 1)
+    return f"Did you mean {close[0]!r}?" if close else f"The options are: {', '.join(known)}."
 
 
 def check_values(options: Mapping[str, Any]) -> None:
@@ -57,5 +72,7 @@ def check_values(options: Mapping[str, Any]) -> None:
             given_starts(value)
         if name == "region":
             Region.of(value)
+        if name == "store" and not (value is None or (isinstance(value, (str, os.PathLike)) and value != "")):
+            raise ValueError(f"store={value!r} must be the path of a file, or None.")
         if name == "repair" and not (value is None or isinstance(value, Operator)):
             raise ValueError(f"repair={value!r} must be an instance of pymoo's Repair, or None.")

@@ -28,6 +28,7 @@ def shape_of(problem: Any, *, takes_vars: bool = False) -> Shape:
     lower, upper = bounds(problem)
     free = np.flatnonzero(lower < upper)
     integers, categories = variables.discrete_among(problem, free)
+    config = Individual.default_config()
     return Shape(
         int(problem.n_obj),
         int(problem.n_ieq_constr),
@@ -36,7 +37,8 @@ def shape_of(problem: Any, *, takes_vars: bool = False) -> Shape:
         upper[free],
         free,
         template=np.clip(0.0, lower, upper),
-        equality_tolerance=float(np.min(Individual.default_config()["cv_eq"].get("eps", 0.0))),
+        equality_tolerance=float(np.min(config["cv_eq"].get("eps", 0.0))),
+        inequality_tolerance=np.array(config["cv_ieq"].get("eps", 0.0) if problem.n_ieq_constr else 0, float),
         integers=integers,
         categories=categories,
     )

@@ -18,7 +18,7 @@ from .._region import Region
 from .._run import Snapshot
 from .._sqp.members import Members, Status
 from .._table import Array, Integers, cells
-from .designs import Designs
+from .designs import OWN_G, Designs
 from .multipliers import bound_multipliers, normalised
 
 STATUS_NAMES = [status.name.lower() for status in Status]
@@ -55,6 +55,7 @@ def _build(designs: Designs, members: Members, region: Region) -> list[Individua
     m = designs.shape.n_obj
     X = designs.at(members.X)
     F, G, H = (members.values[:, where].copy() for where in shape.columns.values())
+    G += shape.inequality_tolerance
     violation = shape.violation(members.values) + region.excess(F)
     multipliers = normalised(shape, members)
     of_bounds = bound_multipliers(shape, members, designs.extras)
@@ -70,6 +71,7 @@ def _build(designs: Designs, members: Members, region: Region) -> list[Individua
             bound_multipliers=of_bounds[i],
         )
         if designs.extras:
+            G[i] = designs.extras.get(members.X[i].tobytes(), {}).get(OWN_G, G[i])
             individual.data.update(designs.outputs_at(members.X[i]))
         individuals.append(individual)
     return individuals

@@ -20,7 +20,8 @@ from .._table import Array, Integers, batches, cells
 from .._threads import without_warnings
 from .backend import on_backend
 from .evaluation import is_plain, keys_of
-from .watching import counted, has_runner
+from .runner import Progress, counted, has_runner
+from .traceable import is_written_for_autograd
 
 TRACING_FAULT = re.compile("ArrayBox|VJP|with a sequence|object too deep|object arrays")  # autograd, numpy
 
@@ -43,12 +44,10 @@ def _trace(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
         return "a trace would hide its points from the custom Evaluator"
     if problem.callback is not None or getattr(problem.evaluate, "__func__", None) is not Problem.evaluate:
         return "a trace would bypass the problem's callback, or its own evaluate()"
-    from .guard import guarded  # imports autograd, which most runs need not wait for
-
-    attempt: Callable[[], Points | str] = partial(_attempt, algorithm, shape, wanted)
-    if algorithm.gradient != "autograd":  # a user who asks for a trace has written the model for one
-        attempt = partial(guarded, problem, attempt)
-    return on_backend("autograd", partial(without_warnings, attempt))
+    is_unasked = wanted.kind is Kind.TRIAL_TRACE and algorithm.gradient != "autograd"
+    if is_unasked and not is_written_for_autograd(problem):
+        return "the model is not written for autograd"
+    return on_backend("autograd", partial(without_warnings, partial(_attempt, algorithm, shape, wanted)))
 
 
 def _attempt(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
@@ -82,7 +81,7 @@ def _differentiate(algorithm: Any, shape: Shape, wanted: Request) -> Points | st
     keywords = {"algorithm": algorithm} if problem.requires_kwargs else {}
 
     def outputs(full: Any) -> Any:
-        with counted(problem, algorithm.evaluator, len(X)):
+        with counted(problem, algorithm.evaluator, len(X), Progress()):
             out = problem.do(full, keys_of(shape, gradients=False), **keywords)
         plain.extend(
             key for key in wanted.keys if out[key].dtype == object or (key == "F" and not isbox(out[key]))

@@ -5,6 +5,7 @@ A Binary is 0 or 1, and a Choice is the index of its option.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,6 +13,8 @@ import numpy as np
 from pymoo.core.variable import Binary, Choice, Integer, Real
 
 from .._table import Array, Integers, cells
+
+ADDRESS = re.compile(r" at 0x\w+")  # in the text of a function or an object
 
 
 def are_named(problem: Any) -> bool:
@@ -68,6 +71,17 @@ def options_of(problem: Any) -> dict[int, list[Any]]:
         for i, variable in declared
         if isinstance(variable, (Binary, Choice))
     }
+
+
+def described(problem: Any) -> list[list[str]] | None:
+    """Each variable's name, kind and options, as text that is the same in every process."""
+    if not are_named(problem):
+        return None
+    options = options_of(problem)
+    return [
+        [str(name), type(variable).__name__, *(ADDRESS.sub("", str(one)) for one in options.get(i, ()))]
+        for i, (name, variable) in enumerate(problem.vars.items())
+    ]
 
 
 def as_designs(problem: Any, X: Array) -> Array:

@@ -1,37 +1,18 @@
-"""Watching a call of the user's problem: how many points ran, and whether its outputs have their shapes."""
+"""Refusing the outputs that pymoo would scramble or cannot carry."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
-from pymoo.core.problem import LoopedElementwiseEvaluation, default_shape
+from pymoo.core.problem import default_shape
 from scipy import sparse
 
-from .._table import Array, Cells
 from .designs import GRADIENT_KEYS
 from .wrappers import layers
-
-
-class _CountingLoop:
-    """pymoo's loop over the points of an elementwise problem, knowing how far it came."""
-
-    def __init__(self) -> None:
-        self.started = 0
-
-    def __call__(self, function: Callable[[Array], Any], X: Cells) -> list[Any]:
-        results = []
-        for x in X:
-            self.started += 1
-            results.append(function(x))
-            _refuse_sparse(results[-1])
-        return results
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return LoopedElementwiseEvaluation, ()  # for a problem that is pickled while it runs
 
 
 def sparse_advice(key: str) -> str:
@@ -41,42 +22,12 @@ def sparse_advice(key: str) -> str:
     )
 
 
-def _refuse_sparse(out: Any) -> None:
+def refuse_sparse(out: Any) -> None:
     for key in GRADIENT_KEYS:
         value = out.get(key) if isinstance(out, dict) else None
         is_list = isinstance(value, (list, tuple)) or getattr(value, "dtype", None) == np.dtype(object)
         if value is not None and (sparse.issparse(value) or (is_list and any(map(sparse.issparse, value)))):
             raise ValueError(sparse_advice(key))
-
-
-def has_runner(problem: Any) -> bool:
-    serial = LoopedElementwiseEvaluation, _CountingLoop
-    return bool(problem.elementwise) and type(problem.elementwise_runner) not in serial
-
-
-@contextmanager
-def counted(problem: Any, evaluator: Any, count: int) -> Iterator[None]:
-    """Count the points that a call of the problem runs, even if it raises."""
-    before = evaluator.n_eval
-    loop = _CountingLoop()
-    # The methods visit bounds on purpose and handle what is not finite, so numpy need not warn.
-    quiet: dict[str, Any] = {kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
-    with ExitStack() as stack:
-        for layer in layers(problem):
-            if layer.elementwise and not has_runner(layer):
-                stack.enter_context(_replaced(layer, "elementwise_runner", loop))
-        try:
-            with np.errstate(**quiet):
-                yield
-        except BaseException as error:
-            count = min(count, loop.started or count)
-            if type(error) is Exception and error.args and str(error.args[0]).startswith("Problem Error"):
-                key = error.args[0].split()[2]
-                advice = f" If {sparse_advice(key)}" if key in GRADIENT_KEYS else ""
-                raise ValueError(f"An output has the wrong shape. {error.args[0]}.{advice}") from error
-            raise
-        finally:
-            evaluator.n_eval = max(evaluator.n_eval, before + count)  # a custom evaluator counts too
 
 
 @contextmanager
@@ -86,7 +37,7 @@ def checking_shapes(problem: Any, *, fills_gradients: bool = False) -> Iterator[
         for layer in layers(problem):
             if not layer.elementwise:
                 stack.enter_context(
-                    _replaced(layer, "_format_dict", partial(_checked_format, layer, fills_gradients))
+                    replaced(layer, "_format_dict", partial(_checked_format, layer, fills_gradients))
                 )
         yield
 
@@ -107,13 +58,13 @@ def _checked_format(
                 f"out['{key}'] is a list of {count} rows, but pymoo reads a list as columns, and would "
                 "mix up the designs' values. Write np.array(rows)."
             )
-    _refuse_sparse(out)
+    refuse_sparse(out)
     filled = [key for key in keys if fills_gradients or key not in GRADIENT_KEYS]
     return type(problem)._format_dict(problem, out, count, filled)
 
 
 @contextmanager
-def _replaced(problem: Any, name: str, hook: Any) -> Iterator[None]:
+def replaced(problem: Any, name: str, hook: Any) -> Iterator[None]:
     """Put a hook in the place of one of the problem's attributes, for the length of one call."""
     own = vars(problem)
     before = own.get(name)

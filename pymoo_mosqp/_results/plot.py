@@ -53,8 +53,8 @@ def plot_front(
     left, right = figure.subfigures(1, 2, squeeze=False)[0]
     lines = _draw_front(left, sheet, groups)
     title = f"Binding everywhere: {_label(always)}" if always else "Binding"
-    place = {"loc": "outside lower center", "ncols": min(2, len(groups))}
-    add_legend(left, lines, title=title, fontsize="small", frameon=False, **place)
+    loc, ncols = "outside lower center", min(2, len(groups))
+    add_legend(left, lines, loc=loc, ncols=ncols, title=title, fontsize="small", frameon=False)
     if len(sheet.variables) <= MOST_PANELS:
         _draw_panels(right, sheet, groups)
     else:

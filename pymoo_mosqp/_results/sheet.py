@@ -71,7 +71,7 @@ class Sheet:
         # A multiplier counts in shares of the front's range.
         span = np.ptp(F, axis=0) if len(F) > 1 else scaling.spread[:m]
         prices = field("multipliers", p + shape.n_eq)[:, :p] / np.maximum(weights @ span, 1e-300)[:, None]
-        active = binding_constraints(G, prices, scaling.spread[m : m + p])
+        active = binding_constraints(G - shape.inequality_tolerance, prices, scaling.spread[m : m + p])
         movable = np.isin(np.arange(n), shape.free[shape.is_continuous])
         at_bounds = binding_bounds(X, field("bound_multipliers", n), lower, upper) & movable
         return cls(

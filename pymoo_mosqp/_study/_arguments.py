@@ -11,6 +11,7 @@ from pymoo.core.problem import Problem
 from pymoo.core.termination import Termination
 from pymoo.util.misc import termination_from_tuple
 
+from .._algorithm import MOSQP
 from ._record import unused_name
 from ._running import Job
 
@@ -22,6 +23,8 @@ def plan(problems: Any, algorithms: Any, seeds: Any, budget: Any, termination: A
     for name, algorithm in algorithms.items():
         if algorithm.problem is not None:
             raise ValueError(f"The algorithm {name!r} has already been set up on a problem. Pass a new one.")
+        if isinstance(algorithm, MOSQP) and algorithm.store is not None:
+            raise ValueError(f"The runs of {name!r} would share its store. Omit store=, and give folder=.")
     if not isinstance(tol, Real) or not 0 <= float(tol) < np.inf:
         raise ValueError(f"feasibility_tol is {tol!r}; expected a finite number, 0 or more.")
     if budget is not None:

@@ -11,7 +11,7 @@ from .._model.model import Model
 from .._model.shape import Shape, finite_box
 from .._pymoo.driver import Driver
 from .._pymoo.limits import check_size
-from .._pymoo.options import PYMOO_KEYWORDS, check_names, check_values
+from .._pymoo.options import PYMOO_KEYWORDS, check_leftovers, check_names, check_values
 from .._pymoo.problems import shape_of
 from .._pymoo.sampling import draw_starts, given_starts
 from .._run import MethodRun
@@ -43,12 +43,12 @@ class _Baseline(Driver):
 
     def setup(self, problem: Any, **kwargs: Any) -> _Baseline:
         # pymoo writes the keywords of minimize() onto the algorithm, so they are options too.
-        check_names(kwargs, (*self._OPTIONS, *PYMOO_KEYWORDS, "progress"))
+        check_leftovers(kwargs, self._OPTIONS)
         self._check({name: getattr(self, name) for name in self._OPTIONS} | kwargs)
         super().setup(problem, **kwargs)
         return self
 
-    def _shape(self, problem: Any, given: Any) -> Shape:
+    def _checked_shape(self, problem: Any, given: Any) -> Shape:
         members = self.pop_size if given is None else len(given)
         check_size(problem, members, MAX_VARIABLES, sparse=False, function=False)
         return shape_of(problem)
@@ -113,7 +113,7 @@ class WeightedSum(_Baseline):
         given_weights(options["weights"])
 
     def _new_run(self, problem: Any) -> MethodRun:
-        shape = self._shape(problem, given_weights(self.weights))
+        shape = self._checked_shape(problem, given_weights(self.weights))
         weights = draw_weights(self.weights, self.pop_size, shape.n_obj, self.random_state)
         low, high = finite_box(shape.lower, shape.upper)
         starts = np.tile(low / 2 + high / 2, (len(weights), 1))
@@ -178,6 +178,6 @@ class FliegeVaz(_Baseline):
             raise ValueError(f"hessian={hessian!r} is not one of {', '.join(map(repr, HESSIANS))}.")
 
     def _new_run(self, problem: Any) -> MethodRun:
-        shape = self._shape(problem, given_starts(self.sampling))
+        shape = self._checked_shape(problem, given_starts(self.sampling))
         starts = draw_starts(self, problem, shape)
         return self._run_of(shape, starts=starts, seed=self._draw_seed())

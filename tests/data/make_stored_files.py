@@ -24,6 +24,7 @@ from stored_models import (
 )
 
 from pymoo_mosqp import MOSQP, __version__, compare, to_frame
+from pymoo_mosqp._pymoo.store import FORMAT as STORE_FORMAT
 from pymoo_mosqp.baselines import FliegeVaz, WeightedSum
 
 FOLDER = Path(__file__).parent / "release_{}_{}".format(*__version__.split("."))
@@ -57,6 +58,11 @@ def write_result():
     keep("bnh.result.xz", {"result": result, "table": to_frame(result).to_dict("list")})
 
 
+def write_store():
+    if not (path := FOLDER.parent / f"store_v{STORE_FORMAT}.sqlite").exists():
+        minimize(Analytic(), MOSQP(10, store=path), seed=1)
+
+
 def write_comparison():
     if not (folder := FOLDER / "comparison").exists():
         algorithms = {"MOSQP": MOSQP(10), "NSGA-II": NSGA2(10)}
@@ -87,3 +93,4 @@ if __name__ == "__main__":
     write("mixed", MOSQP(10), Geared(), 5, rounds=1)
     write_result()
     write_comparison()
+    write_store()

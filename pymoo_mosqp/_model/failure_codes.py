@@ -1,0 +1,105 @@
+"""Failure codes: constants such as 1e10 or -9999 that a model returns where it fails. They count as NaN."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._table import Array, Mask
+from .rounds import Points, Task, values_at
+from .scaling import Scaling
+from .shape import Shape
+
+FACTOR = 5  # times the size of the output's other values
+HUGE = 1e9  # from here on, a constant is taken for a code whatever its units
+NINES = re.compile(r"9\.9{3,}0*e\+(?!0[01])")  # four or more, from 999.9 upwards
+NUDGE = 1e-4  # of the box
+
+Codes = tuple[tuple[int, float], ...]  # an output's row, and its code
+
+
+@dataclass(frozen=True)
+class FailureCodes:
+    """A constant far beyond its output's other values is a code if it is huge, all nines, or all of F.
+
+    A huge negative inequality is no code, as that is how a model says that a constraint does not apply.
+    """
+
+    shape: Shape
+    sizes: Array  # (2, n_rows) of each output's real values, for judging positive and negative ones
+    known: Codes = ()
+    presumed: Codes = ()  # those that no probe has confirmed yet
+
+    @classmethod
+    def none(cls, shape: Shape) -> FailureCodes:
+        return cls(shape, np.full((2, shape.n_rows), np.inf))
+
+    def sized_by(self, values: Array) -> FailureCodes:
+        """With the median size of these finite values. Distinct ones count, as most may be a code."""
+        ordered = np.sort(np.abs(np.vstack([np.zeros(self.shape.n_rows), values])), axis=0)
+        ranks = np.cumsum(np.diff(ordered, axis=0, prepend=0) > 0, axis=0)
+        median = ordered[(ranks >= (ranks[-1] + 1) // 2).argmax(0), np.arange(self.shape.n_rows)]
+        return replace(self, sizes=np.tile(np.where(median > 0, median, np.inf), (2, 1)))
+
+    def masked(self, points: Points) -> Points:
+        """The points with NaN for each code, and for the same number in their other outputs."""
+        values = points.values
+        for row, code in self.known + self.presumed:
+            values = np.where((values == code) & (values[:, [row]] == code), np.nan, values)
+        return points if values is points.values else replace(points, values=values)
+
+    def examined(self, scaling: Scaling, points: Points) -> Task[FailureCodes]:
+        """After two probes beside each point with a suspect value, which show whether that is a constant."""
+        codes = replace(self, presumed=()) if self.presumed else self
+        while (suspects := codes._suspects(points)).any():
+            index = np.where(suspects, np.abs(points.values) / codes.sizes.min(0), 0).max(1).argmax()
+            own = points.values[index]
+            beside = yield from values_at(_beside(scaling, points.X[index]))
+            # A lone failure has ordinary neighbours. So has a pole, but that is not exactly a code.
+            is_lone = codes._are_marked(own[None])[0] & (FACTOR * np.abs(beside) < np.abs(own)).all(0)
+            is_code = suspects[index] & ((beside == own).any(0) | is_lone)
+            sizes = np.where(suspects[index] & ~is_code & [own > 0, own < 0], np.abs(own), codes.sizes)
+            found = tuple((int(row), float(own[row])) for row in np.flatnonzero(is_code))
+            codes = replace(codes, sizes=sizes, known=codes.known + found)
+        return codes
+
+    def presuming(self, points: Points) -> FailureCodes:
+        """For points that cannot be probed: a suspect value is a code if it is marked, or a round number."""
+        suspects = self._suspects(points)
+        rows, values = np.nonzero(suspects)[1].tolist(), points.values[suspects].tolist()
+        marked = self._are_marked(points.values)[suspects]
+        found = {(row, v) for row, v, mark in zip(rows, values, marked) if mark or v == float(f"{v:.3g}")}
+        return replace(self, presumed=self.presumed + tuple(sorted(found)))
+
+    def remarks(self) -> list[str]:
+        codes = dict.fromkeys(f"{code:.15g}" for _, code in self.known + self.presumed)
+        return [f"The model returned {code}, which was taken for a failure code." for code in codes]
+
+    def _suspects(self, points: Points) -> Mask:
+        """(k, n_rows): the values that are codes if they are constant."""
+        values = points.values
+        far = (values / FACTOR >= self.sizes[0]) | (values / -FACTOR >= self.sizes[1])
+        if not far.any():
+            return far
+        huge = np.abs(values) >= HUGE
+        huge[:, self.shape.columns["G"]] &= values[:, self.shape.columns["G"]] > 0
+        return far & (huge | self._are_marked(values)) & self.masked(points).finite[:, None]
+
+    def _are_marked(self, values: Array) -> Mask:
+        """Marks the values that are all nines, or that every objective has."""
+        marked = np.abs(values) / 10 ** np.floor(np.log10(np.abs(values))) > 9.998
+        marked[marked] = [bool(NINES.match(f"{abs(value):.14e}")) for value in values[marked]]
+        if (m := self.shape.n_obj) > 1:
+            marked[:, :m] |= (values[:, :m] == values[:, :1]).all(1, keepdims=True)
+        return marked
+
+
+def _beside(scaling: Scaling, x: Array) -> Array:
+    """Two points on opposite sides, as x may lie just beyond a wall. A variable on a bound moves inwards."""
+    shape = scaling.shape
+    nudges = NUDGE * scaling.widths * np.cos(np.arange(len(x)))
+    inwards = np.where(shape.upper - x >= x - shape.lower, 0.01, -0.01) * np.abs(nudges)
+    has_room = np.minimum(shape.upper - x, x - shape.lower) > np.abs(nudges)
+    return shape.clip(x + np.where(has_room, [nudges, -nudges], inwards))
