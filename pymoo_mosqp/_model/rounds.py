@@ -97,6 +97,11 @@ class Request:
     keys: tuple[str, ...] = ()  # the outputs to trace, of "F", "G" and "H"
     colouring: Colouring | None = None  # which lets a trace of sparse outputs take few passes
 
+    def points(self, rows: Integers) -> Array:
+        """Some rows of X, in rising order, to be read only. Consecutive ones are not copied."""
+        is_range = len(rows) and rows[-1] - rows[0] < len(rows)
+        return self.X[rows[0] : rows[-1] + 1] if is_range else self.X[rows]
+
 
 @dataclass(frozen=True)
 class Answer:

@@ -108,7 +108,7 @@ class Answering(Journaled):
         """Take what has been paid for. Returns the rows still missing, or None if a limit rules them out."""
         journal = self._live_journal
         rows = journal.missing(wanted)
-        replayed, known = self._log.find(wanted, lambda: self._designs.numbers(wanted.X[rows]))
+        replayed, known = self._log.find(wanted, lambda: self._designs.numbers(wanted.points(rows)))
         is_answered = journal.parts and not len(rows)
         if not is_answered and (len(rows) - len(known) > self._evaluations_left() or self._time_left() <= 0):
             return None
@@ -132,7 +132,7 @@ class Answering(Journaled):
 
     def _answer(self, wanted: Request, rows: Integers) -> bool:
         """Have the problem evaluate these rows of the request. Returns whether the time sufficed."""
-        designs = self._designs.numbers(wanted.X[rows])
+        designs = self._designs.numbers(wanted.points(rows))
         while len(rows) and not self._live_journal.is_refused:
             if self._time_left() <= 0:
                 return False
@@ -171,7 +171,7 @@ class Answering(Journaled):
         return count
 
     def _evaluate(self, wanted: Request, rows: Integers, designs: Array) -> None:
-        X, kind = wanted.X[rows], wanted.kind
+        X, kind = wanted.points(rows), wanted.kind
         if kind is Kind.FUNCTION:
             answer = run_function(self.gradient, self.evaluator, self._shape, X, self._live_journal.keys)
             self._keep(wanted, rows, Batch(kind, designs, answer))
@@ -180,7 +180,7 @@ class Answering(Journaled):
             answer = trace(self, self._shape, replace(wanted, X=X))
             if answer.refusal:  # the log holds the points that the attempt has run
                 rows, designs = (part[: self.evaluator.n_eval - before] for part in (rows, designs))
-                answer = replace(answer, points=unevaluated(self._shape, wanted.X[rows]))
+                answer = replace(answer, points=unevaluated(self._shape, wanted.points(rows)))
             self._keep(wanted, rows, Batch(kind, designs, answer))
         else:
 
@@ -194,7 +194,7 @@ class Answering(Journaled):
 
     def _run(self, wanted: Request, rows: Integers, designs: Array, progress: Progress) -> None:
         """If the problem raises, the points that it has finished pass through it again, at no evaluations."""
-        X, gradients = wanted.X[rows], self._takes_gradients(wanted.kind)
+        X, gradients = wanted.points(rows), self._takes_gradients(wanted.kind)
         try:
             out = run_problem(self, self._shape, self._designs.at(X), progress, gradients=gradients)
         except BaseException:

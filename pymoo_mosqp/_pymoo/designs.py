@@ -74,10 +74,10 @@ class Designs:
         return repaired
 
     def numbers(self, X: Array) -> Array:
-        """The designs as rows of numbers."""
+        """The designs as rows of numbers, to be read only."""
         if repairs(self.algorithm.repair) and len(X):
             return as_numbers(self.algorithm.problem, self.at(X))
-        return self.shape.expand(X)
+        return X if self.shape.n_var == len(self.shape.template) else self.shape.expand(X)
 
     def are_repaired(self, numbers: Array) -> Mask:
         """Marks the designs that the repair, if there is one, would leave as they are."""

@@ -207,10 +207,9 @@ class Journal:
         if self.is_refused or not self.parts:
             return Answer(self.run.no_points(), refusal=self.parts[-1].answer.refusal if self.parts else "")
         answer = Answer.joined([part.answer for part in self.parts])
-        if len(self.parts) == 1:
-            return answer
-        return replace(
-            answer, points=answer.points[np.concatenate([part.rows for part in self.parts]).argsort()]
+        rows = np.concatenate([part.rows for part in self.parts])
+        return (
+            answer if (rows[:-1] < rows[1:]).all() else replace(answer, points=answer.points[rows.argsort()])
         )
 
 
