@@ -124,7 +124,7 @@ class MethodRun:
 
     def landed(self, points: Points, jacobians: Array, reach: float) -> Task[Points]:
         """Points just outside, moved into the feasible set by at most `reach` in the user's units."""
-        unscaled = replace(self.model.scaling, lengths=np.ones(self.model.shape.n_var))
+        unscaled = replace(self.model.scaling, floors=np.ones(self.model.shape.n_var))
         return land(unscaled, self.model.evaluate, points, jacobians, reach)
 
     def with_points(self, points: Points) -> MethodRun:

@@ -15,7 +15,7 @@ from pymoo_mosqp._sqp import curvature, large_curvature, sparse_qp
 from pymoo_mosqp._sqp.directions import directions
 from pymoo_mosqp._sqp.feasibility import least_violation
 from pymoo_mosqp._sqp.kkt import KKT
-from pymoo_mosqp._sqp.large_subproblem import ONLY, ReducedSubproblem
+from pymoo_mosqp._sqp.large_subproblem import ONLY, LargeHessians, ReducedSubproblem
 from pymoo_mosqp._sqp.linearisation import linearise
 from pymoo_mosqp._sqp.merit import Penalties, capped_max, merit, steered
 from pymoo_mosqp._sqp.settings import Frame, Settings
@@ -95,8 +95,10 @@ def test_the_step_lowers_the_merit_even_if_the_constraints_contradict(seed):
     rng = np.random.default_rng(seed)
     frame, local = random_subproblem(rng, n_var=(n := int(rng.integers(1, 5))), n_ieq=3)
     subproblems = DenseSubproblems.of(frame.shape, local, np.eye(n)[None], "auto")
-    (found, local, _), _ = run(directions(frame, subproblems, local), None)
-    penalties = steered(frame.shape, local, found, Penalties(np.zeros((1, 6)), np.zeros(1)))
+    hessians, restores = LargeHessians(frame, cells([None])), np.array([seed % 3 == 0])
+    hessians.is_dear = False
+    (found, local), _ = run(directions(hessians, subproblems, local, restores), None)
+    penalties = steered(frame.shape, local, found, Penalties(np.zeros((1, 6)), np.zeros(1), restores))
     before, after = (merit(frame.shape, local, local.rows.times(t * found.step), penalties) for t in (0, 1))
     assert ((local.lower <= found.step) & (found.step <= local.upper)).all()
     assert after <= before - found.solved * (found.step**2).sum() / 2 + 1e-7

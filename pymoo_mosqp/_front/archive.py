@@ -128,9 +128,9 @@ def _thinned(gauge: Gauge, F: Array, candidates: Integers) -> Integers:
 
 
 def _one_for_each_place(gauge: Gauge, points: Archive, F: Array, rows: Integers, inside: Mask) -> Integers:
-    """Of near-duplicates, one inside the region stays, or else an end, the better status, or the newer."""
+    """Of near-duplicates, one inside the region stays, or else one that is kept, an end, or the better."""
     is_end = among(points.purpose[rows], Purpose.END, Purpose.EDGE)
-    rows = rows[np.lexsort([points.status[rows], ~is_end, ~inside[rows]])]
+    rows = rows[np.lexsort([points.status[rows], ~is_end, ~gauge.keeps(points)[rows], ~inside[rows]])]
     return rows[distinct(F[rows], gauge.same)]
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._model.scaling import Scaling
 from .._model.shape import Shape
-from .._table import Array
+from .._table import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -16,28 +16,49 @@ class Box:
     low: Array
     high: Array
     shape: Shape
+    spans_decades: Mask  # marks the variables of which half of the points are drawn in the logarithm
+    is_logarithmic: bool = False  # whether `shares` and `at` are that half
 
     @classmethod
-    def around(cls, scaling: Scaling, near: Array) -> Box:
-        """The bounds, and a length around a given point where there are none."""
-        lower, upper = scaling.shape.lower, scaling.shape.upper
-        low = np.where(np.isfinite(lower), lower, near - scaling.lengths)
-        high = np.where(np.isfinite(upper), upper, near + scaling.lengths)
-        margin = np.where(scaling.shape.is_continuous, 0, 0.5)  # so that each whole number is as likely
-        return cls(low - margin, high + margin, scaling.shape)
+    def around(cls, scaling: Scaling, near: Array, reach: float = 1) -> Box:
+        """The variables' ranges, or so many lengths around a given point where those are open."""
+        ranges = scaling.ranges
+        near = np.clip(near, ranges.low, ranges.high)
+        room = np.where(ranges.is_open, reach * scaling.lengths(near), np.inf)
+        margin = np.where(ranges.is_continuous, 0, 0.5)  # so that each whole number is as likely
+        low, high = np.maximum(ranges.low, near - room), np.minimum(ranges.high, near + room)
+        return cls(low - margin, high + margin, scaling.shape, ranges.spans_decades)
+
+    def either(self, rng: np.random.Generator) -> Box:
+        """This box or its logarithmic twin, for a search that needs one set of coordinates."""
+        return replace(self, is_logarithmic=bool(self.spans_decades.any() and rng.random() < 0.5))
 
     def shares(self, X: Array) -> Array:
         """The points in the unit box."""
-        return ((X - self.low) / (self.high - self.low)).clip(0, 1)
+        linear = (X - self.low) / (self.high - self.low)
+        logarithmic = np.log(X / self.low) / np.log(self.high / self.low)
+        return np.nan_to_num(np.where(self.spans_decades & self.is_logarithmic, logarithmic, linear)).clip(
+            0, 1
+        )
 
     def at(self, shares: Array) -> Array:
-        return self.shape.clip(self.low + shares * (self.high - self.low))
+        return self._at(shares, np.array(self.is_logarithmic))
+
+    def _at(self, shares: Array, is_logarithmic: Mask) -> Array:
+        X = self.low + shares * (self.high - self.low)
+        if (chosen := self.spans_decades & is_logarithmic).any():
+            X = np.where(chosen, self.low * (self.high / self.low) ** shares, X)
+        return self.shape.clip(X)
+
+    def spread(self, shares: Array) -> Array:
+        """Points for rows of shares, of which every second pair is taken in the logarithm."""
+        return self._at(shares, np.arange(len(shares))[:, None] % 4 < 2)
 
     def uniform(self, count: int, rng: np.random.Generator) -> Array:
-        return self.at(rng.random((count, len(self.low))))
+        return self.spread(rng.random((count, len(self.low))))
 
     def first_starts(self, count: int, rng: np.random.Generator) -> Array:
         """Half are drawn inwards: in many variables, a uniform point is near the edge, and far from all."""
         offsets = rng.uniform(-0.5, 0.5, (count, len(self.low)))
         offsets[::2] *= rng.random((len(offsets[::2]), 1)) ** 2
-        return self.at(0.5 + offsets)
+        return self.spread(0.5 + offsets)

@@ -15,6 +15,7 @@ from .proposals import Proposals
 from .view import View
 
 RIM = 0.05  # in scales; an end of several objectives only marks the rim, and moves with the scales
+PULL = 10  # times rho: the other objectives' slopes, in scales, are seldom steeper
 UNBOUNDED = 1e12  # times an objective's first scale: an end beyond this, and still falling, has no bound
 
 
@@ -68,6 +69,8 @@ def confirmed_minima(gauge: Gauge, stopped: AimedMembers) -> Array:
     """The least value of each objective that an end among these members has shown to be a minimum."""
     aimed = np.isfinite(stopped.aim)
     critical = (stopped.status == int(Status.CONVERGED)) | (stopped.status == int(Status.NOISY))
+    # Where a constraint sets the least value, all that is left of the residual is the pull of rho.
+    critical |= (stopped.status == int(Status.STALLED)) & (stopped.criticality <= PULL * stopped.tilt)
     certain = critical & (stopped.purpose == int(Purpose.END)) & (aimed.sum(1) == 1) & ~stopped.held_back
     return np.where(aimed, gauge.objectives(stopped), np.inf)[certain].min(0, initial=np.inf)
 

@@ -73,7 +73,7 @@ def _fills(view: View, curve: Curve, least_rate: float) -> Iterator[Proposals]:
     slots = slots[arrived[slots.gap] & arrived[slots.gap + 1] & worthwhile]
     if len(slots.gap):
         sample = slice(None, None, 1 + view.gauge.shape.n_var // SAMPLED_VARIABLES)
-        X = view.points.X[curve.rows, sample] / view.gauge.scaling.lengths[sample]
+        X = view.gauge.scaling.between(view.archive.X[view.middle], view.points.X[curve.rows])[:, sample]
         exact = view.points.settled[curve.rows] & view.gauge.tuning.blends_cubically
         parents, weights = curve.cubics(slots, X, exact)
         yield Proposals.of(

@@ -27,6 +27,7 @@ class Gauge:
     tuning: Tuning
     region: Region
     is_focused: bool  # whether the run has turned from the whole front to the region
+    kept: tuple[int, ...] = ()  # digests of the designs that `refine` keeps
 
     @property
     def shape(self) -> Shape:
@@ -104,6 +105,11 @@ class Gauge:
 
     def feasible(self, points: Points) -> Mask:
         return self.violation(points) == 0
+
+    def keeps(self, points: Points) -> Mask:
+        if not self.kept:
+            return np.zeros(len(points), dtype=bool)
+        return np.isin(points.digests, np.array(self.kept, np.uint64))
 
     def in_focus(self, points: Points) -> Mask:
         return (

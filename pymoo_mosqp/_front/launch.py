@@ -106,7 +106,7 @@ def blend(proposals: Proposals, rows: Array) -> Array:
 def _blended_points(view: View, proposals: Proposals) -> Array:
     """Categories have nothing between them, so they come from the nearest parent."""
     shape = view.gauge.shape
-    X = blend(proposals, view.points.X)
+    X = view.gauge.scaling.bent(blend(proposals, view.gauge.scaling.unbent(view.points.X)))
     if categories := list(shape.categories):
         X[:, categories] = view.points.X[proposals.parents[:, :1], categories]
     return shape.clip(X)
@@ -198,14 +198,18 @@ def _corrected(
 
 def _borrowed(view: View, chosen: Proposals) -> tuple[Array, Integers]:
     """Blends (k, n_rows, n_var) of the parents' dense Jacobians, and the rows of those that could be had."""
-    shape = view.gauge.shape
+    shape, scaling = view.gauge.shape, view.gauge.scaling
     (used, parents) = np.unique(chosen.parents, return_inverse=True)
     estimates = [_jacobian_near(view, row) for row in used]
     if all(estimate is None for estimate in estimates):
         return np.empty((0, shape.n_rows, shape.n_var)), used[:0]
     unknown = np.full((shape.n_rows, shape.n_var), np.nan)
     table = np.array([unknown if estimate is None else estimate for estimate in estimates])
+    if len(own := scaling.logarithmic):
+        table[..., own] *= scaling.lengths(view.points.X[used])[:, None, own]
     jacobians = blend(replace(chosen, parents=parents.reshape(chosen.parents.shape)), table)
+    if len(own):
+        jacobians[..., own] /= scaling.lengths(_blended_points(view, chosen))[:, None, own]
     return jacobians, np.flatnonzero(np.isfinite(jacobians).all((1, 2)))
 
 

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from .._budget import Budget
+from .._model.roughness import PRICE, Roughness
 from .._model.rounds import Points, Task
 from .._region import Region
 from .._run import MethodRun
-from .._sqp.members import Members
+from .._sqp.members import Members, Status
 from .._sqp.settings import Settings
 from .._table import Array, Integers, empty_cells, joined
 from . import outcomes, rescaling, starts
@@ -61,6 +62,7 @@ class FrontRun(MethodRun):
     first_pop: Points = field(init=False)  # the user's starts, for as long as they are `pop`
     minima: Array = field(init=False)  # of each objective, as far as an end has confirmed one
     spent: int = field(init=False, default=0)  # evaluations
+    roughness: Roughness = field(init=False, default=Roughness())
     has_derivatives: bool = field(init=False, default=False)  # whether their sources have been chosen
     is_built: bool = field(init=False, default=False)  # whether nothing but the search is left
     focus: Focus = field(init=False, default=Focus.WHOLE)
@@ -90,6 +92,7 @@ class FrontRun(MethodRun):
             self.tuning,
             self.region,
             self.focus.is_on_region,
+            self.kept,
         )
 
     def view(self) -> View:
@@ -136,6 +139,7 @@ class FrontRun(MethodRun):
             return
         known = yield from self._carry_out(view, chosen, meter)
         members = yield from self._step(view, meter)
+        yield from self._check_roughness(members, meter)
         self._absorb(members, known, [self.model.codes.masked(points) for points in meter.take()])
 
         view = self.view()
@@ -238,6 +242,14 @@ class FrontRun(MethodRun):
         count = max(meter.budget.pays_for(len(self.members), view.step_price), 0 if meter.count else 1)
         return stepped(view, self.members, count, self.model, self.random)
 
+    def _check_roughness(self, members: AimedMembers, meter: Meter) -> Task[None]:
+        """A member may falter at one of the many small jumps that an adaptive solver leaves."""
+        faltering = members.X[(members.idle > 1) | (members.status == int(Status.STALLED))]
+        is_open = self.scales.calibrations and not self.roughness.is_settled  # lines need measured lengths
+        if is_open and len(faltering) and meter.budget.evaluations > 10 * PRICE:
+            task = self.roughness.after_line(self.model.scaling, faltering[0], self.scales.now, self.seed)
+            self.roughness = yield from task
+
     def _absorb(self, members: AimedMembers, known: list[Archive], evaluated: list[Points]) -> None:
         """Put the new points in the archive, and the outcomes of the members that stopped in the ledger."""
         gauge = self.gauge
@@ -295,7 +307,16 @@ class FrontRun(MethodRun):
     def population(self) -> tuple[Members, Integers]:
         if len(self.first_pop):
             return first_population(self.model.shape, self.first_pop, self.unverified)
-        return population(self.view(), self.kept, finished=self.finished)
+        members, best = population(self.view(), finished=self.finished)
+        converged = members.status == int(Status.CONVERGED)
+        if not (
+            self.finished
+            or self.scales.have_fitted(self.gauge.objectives(self.archive)[self.archive.efficient])
+        ):
+            members.status[converged] = Status.UNREFINED
+        elif self.roughness.is_noise:  # critical only between two jumps
+            members.status[converged] = Status.NOISY
+        return members, best
 
     def progress(self) -> float:
         return min(1.0, float(self.archive.settled.sum() / self.gauge.size))
@@ -305,5 +326,10 @@ class FrontRun(MethodRun):
             return self.model.codes.remarks()
         gave_up = self.generations > self.tuning.generations
         return self.model.codes.remarks() + remarks(
-            self.view(), self.explorer.evidence, self.minima, finished=self.finished, gave_up=gave_up
+            self.view(),
+            self.explorer.evidence,
+            self.minima,
+            finished=self.finished,
+            gave_up=gave_up,
+            is_rough=self.roughness.is_noise,
         )

@@ -83,6 +83,8 @@ class AimedMembers(Iterates):
             thorough=~among(purpose, Purpose.RIVAL, *GAP_FILLERS),
             is_end=(purpose == int(Purpose.END)) & (np.isfinite(aim).sum(1) == 1) & (aim.shape[1] > 1),
             held_back=np.zeros(count, dtype=bool),
+            insists=among(purpose, Purpose.SEED, Purpose.END),
+            restores=np.zeros(count, dtype=bool),
             prices=np.zeros(points.values.shape),
             curvature=empty_cells(count),
             bundle=empty_cells(count),

@@ -8,7 +8,7 @@ import numpy as np
 from .._model.rounds import Points
 from .._model.shape import Shape
 from .._run import optimum
-from .._sqp.members import Members
+from .._sqp.members import Members, Status
 from .._table import Array, Integers, joined
 from .archive import Archive, first_copies, ranked
 from .ends import end_remarks
@@ -18,19 +18,22 @@ from .members import Purpose
 from .selection import distinct, lead_over, spread_out
 from .view import View
 
+NOISE_ADVICE = (
+    "The outputs are noisy: tighten the tolerances of any solver in the model, and return all digits."
+)
 SETTLED_PRIORITY = 30  # a settled point is shown although an unrefined one would be that much more even
 TRUSTED_PRIORITY = 10  # the same for a trusted one
 KEPT_PRIORITY = 10**7  # the same for an edge, or a design that `refine` keeps: they always stay
 ALONE = 2  # in 1 / size: the lead of a candidate that no settled point stands in for
 
 
-def population(view: View, kept: tuple[int, ...], *, finished: bool) -> tuple[Members, Integers]:
+def population(view: View, *, finished: bool) -> tuple[Members, Integers]:
     """pop_size rows, and those of them that are the front. The others are the members, and the next best."""
     gauge = view.gauge
     members = _as_members(view.members)
     archive = _as_members(view.archive)
     if _wanted(view, view.front).size and gauge.shape.n_var:
-        best = archive[_front(view, kept, finished=finished)]
+        best = archive[_front(view, finished=finished)]
         rows = members.rows_at(best.X) if len(members) else np.full(len(best), -1)
         best[rows >= 0] = members[rows[rows >= 0]]
     else:
@@ -55,14 +58,18 @@ def first_population(shape: Shape, starts: Points, unverified: Points) -> tuple[
     return members, own[optimum(shape, starts[own])]
 
 
-def remarks(view: View, evidence: Evidence, minima: Array, *, finished: bool, gave_up: bool) -> list[str]:
+def remarks(
+    view: View, evidence: Evidence, minima: Array, *, finished: bool, gave_up: bool, is_rough: bool
+) -> list[str]:
     """Sentences for the result's message."""
     scaling = view.gauge.scaling
+    is_noisy = is_rough or (view.archive.status[view.front] == int(Status.NOISY)).any()
     facts = {
         "It gave up on some gaps, or on an end.": gave_up or view.has_given_up,
         "The problem has local fronts, so a better one may exist.": evidence.local_fronts and len(view.front),
         "Other discrete values may give a better front.": view.gauge.shape.is_mixed and len(view.front),
         "The gradients have single precision, which limits the accuracy.": scaling.is_single,
+        NOISE_ADVICE: is_noisy and not scaling.is_single,
         "The outputs were equal at all starts.": not scaling.spread.any(),
     }
     return end_remarks(view, minima, finished=finished) + [remark for remark, holds in facts.items() if holds]
@@ -78,7 +85,7 @@ def _wanted(view: View, rows: Integers) -> Integers:
     return rows[view.gauge.region.holds(view.gauge.objectives(view.archive)[rows])]
 
 
-def _front(view: View, kept: tuple[int, ...], *, finished: bool) -> Integers:
+def _front(view: View, *, finished: bool) -> Integers:
     """An even choice of distinct, non-dominated rows.
 
     A finished run shows settled points, and other ones only where no member could settle.
@@ -87,9 +94,7 @@ def _front(view: View, kept: tuple[int, ...], *, finished: bool) -> Integers:
     archive = view.archive
     rows = _wanted(view, view.settled)
     F = gauge.scaled(archive)
-    is_kept = np.zeros(len(archive), dtype=bool)
-    if kept:
-        is_kept = np.isin(archive.digests, np.array(kept, np.uint64))
+    is_kept = gauge.keeps(archive)
     if finished and len(rows) > gauge.size and view.axis is not None:
         even = curve_through(view, rows, F[rows]).uncrowded(gauge.size).rows
         rows = np.union1d(even, rows[is_kept[rows]]) if len(even) >= gauge.size else rows

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.calibration import MEASURED, choose_differences, measure_lengths, measure_noise, seek_stairs
-from .._model.model import Model
+from .._model.lengths import equilibrated
+from .._model.model import Model, usable
 from .._model.rounds import Points, Task
 from .._model.scaling import Scaling
 from .._table import Array, Cells, empty_cells
@@ -23,6 +24,7 @@ from .selection import FAR
 from .view import View
 
 STALE_STEP = 100  # Jacobians from differences that far from the right step are measured again
+EQUILIBRATIONS = 3
 NOISE_PROBES = 10
 PROBES = 4  # for each variable's length, as a rule
 
@@ -37,10 +39,29 @@ def prepare_derivatives(view: View, model: Model, random: Random) -> Task[AimedM
     prices = _prices(best.multipliers[0], scales)
     if scales.calibrations:  # the front of an adopted run
         yield from measure_lengths(model, view.archive.points[view.middle], scales.now, prices, random())
+    if model.scaling.ranges.is_open.any() and len(members):
+        choose_differences(model, scales.now, prices, view.gauge.settings.tol)
+        members.jacobian[:1] = yield from _equilibrate(model, members.points[:1], view.archive.points)
     members.jacobian[:1] = yield from _with_differences(
         view, model, members.points[:1], scales, prices, random
     )
     return members
+
+
+def _equilibrate(model: Model, first: Points, starts: Points) -> Task[Cells]:
+    """By the Jacobians at the first member and at another start, as a slope may vanish at one point.
+
+    Returns the first, unless it came from differences whose steps have proved far too short.
+    """
+    others = starts[starts.finite & (starts.X != first.X).all(1)]
+    points = first + others[np.argsort(model.shape.violation(others.values))[:1]]
+    for _ in range(EQUILIBRATIONS):
+        before = model.scaling
+        jacobians = yield from model.differentiate(points)
+        model.scaling = equilibrated(model.scaling, replace(points, jacobian=jacobians)[usable(jacobians)])
+        if model.is_exact or (model.scaling.floors < STALE_STEP * before.floors).all():
+            return jacobians[:1]
+    return first.jacobian
 
 
 def rescaled(view: View) -> Scales:
@@ -59,7 +80,11 @@ def rescaled(view: View) -> Scales:
         scales = replace(scales, is_due=True)
     elif not scales.calibrations and view.has_gaps and len(view.settled):
         scales = replace(scales, is_due=True)
-    return scales.following(gauge.objectives(view.archive)[view.front], noise) if len(view.front) else scales
+    if not len(view.front):
+        return (
+            scales.reaching(gauge.objectives(view.members)) if gauge.scaling.ranges.is_open.any() else scales
+        )
+    return scales.following(gauge.objectives(view.archive)[view.front], noise)
 
 
 def unzoomed(gauge: Gauge, archive: Archive) -> Scales:
@@ -125,7 +150,7 @@ def _with_differences(
 def _are_stale(old: Scaling, model: Model) -> bool:
     """Whether Jacobians from the old scaling's differences are too poor to be kept."""
     new = model.scaling
-    is_finer = (old.step * old.lengths > STALE_STEP * new.step * new.lengths).any()
+    is_finer = (old.step * old.floors > STALE_STEP * new.step * new.floors).any()
     return not model.is_exact and bool(is_finer or "central" in model.source or new.coarse)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._table import Array, Integers, Mask
 
 STALE = 4  # a scale that is off by this factor calls for new lengths and new ends
+COARSE = 1000  # times the front's range: in such a scale, a point may pass the test far from the front
 RESOLUTION = 1e-6  # a smaller range, in scales, may be nothing but the members' errors
 MAX_ZOOMS = 8  # reaches a front of size 1 from bounds of 1e30
 ZOOM = 1e-8  # about what forward differences can resolve
@@ -49,6 +50,16 @@ class Scales:
     @property
     def stale(self) -> bool:
         return bool((np.maximum(self.now / self.calibrated, self.calibrated / self.now) > STALE).any())
+
+    def have_fitted(self, F: Array) -> bool:
+        """Whether the scales in which members have converged so far were fine enough for the front F."""
+        used = self.calibrated if self.calibrations else self.first
+        return bool(len(F) and (self.flat | (COARSE * np.ptp(F, axis=0) >= used)).all())
+
+    def reaching(self, F: Array) -> Scales:
+        """Scales for members that have gone far from the starts, on their way to the feasible set."""
+        first = np.maximum(self.first, np.abs(F - self.zero).max(0, initial=0) / STALE)
+        return replace(self, first=first, now=first)
 
     def following(self, F: Array, noise: Array) -> Scales:
         """Scales for a front that is still on its way.

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._budget import Budget
+from .._model.lengths import first_lengths
 from .._model.model import Model
 from .._model.rounds import Points, Task, unevaluated
-from .._model.scaling import Scaling
-from .._model.shape import finite_box
 from .._sqp.members import Members, Status
 from .._table import Array, joined
 from .archive import Archive, first_copies, ranked
@@ -54,7 +53,10 @@ def opening(
     tuning = gauge.tuning
     hurried = is_hurried(gauge, meter.budget)
     unverified = given[:0]
-    model.scaling = _with_first_lengths(model.scaling, given.X)
+    guesses = given.X if are_given else given.X[:0]
+    model.scaling = first_lengths(
+        replace(model.scaling, ranges=model.scaling.ranges.around(guesses)), guesses
+    )
     starts = given[first_copies(given, np.arange(len(given)))]
     if not are_given and gauge.shape.n_var:
         count = max(tuning.first_draws, gauge.pop_size if hurried else 0)
@@ -62,9 +64,11 @@ def opening(
     elif starts.finite.sum() > tuning.recalled and not hurried:
         starts, unverified = yield from _checked(gauge, model, starts, meter.budget)
     if count := max(meter.budget.pays_for(len(starts)), 0 if meter.count else 1):
-        yield from model.evaluate(_evenly(starts.X, count, model.scaling.lengths))
+        yield from model.evaluate(_evenly(starts.X, count, model.scaling.lengths(starts.X).max(0)))
     points = joined(meter.take())
-    more = yield from _further_starts(gauge, model, points + unverified, meter, rng)
+    more = yield from _further_starts(gauge, model, points + unverified, guesses, meter, rng)
+    if not are_given and model.scaling.ranges.holds(more.X).any():  # the first may lie far outside the ranges
+        points = points[model.scaling.ranges.holds(points.X)]
     model.inspect(points + unverified + more)
     more = (yield from model.without_codes(points + more))[len(points) :]
     points, unverified = model.codes.masked(points), model.codes.masked(unverified)
@@ -82,7 +86,7 @@ def opening(
 
 def taken_over(gauge: Gauge, model: Model, members: Members, known: Points) -> Opening:
     """Go on from another release's members. Those that have stopped stay, and the others become seeds."""
-    model.scaling = _with_first_lengths(model.scaling, known.X)
+    model.scaling = first_lengths(model.scaling, known.X)
     scales = Scales.from_starts(model.scaling.spread[: gauge.n_obj], gauge.objectives(known))
     stopped = members[~members.moving & (members.status != Status.UNREFINED) & gauge.feasible(members)]
     if len(stopped) > gauge.n_obj + 1:  # more than the ends and a seed, so these show the front's range
@@ -146,7 +150,7 @@ def _evenly(X: Array, count: int, lengths: Array) -> Array:
 
 
 def _further_starts(
-    gauge: Gauge, model: Model, known: Points, meter: Meter, rng: np.random.Generator
+    gauge: Gauge, model: Model, known: Points, guesses: Array, meter: Meter, rng: np.random.Generator
 ) -> Task[Points]:
     """Random points, where the starts are too few to show how the outputs vary."""
     shape = gauge.shape
@@ -154,16 +158,24 @@ def _further_starts(
     more = known[:0]
     if not shape.n_var:
         return more
-    box = Box.around(model.scaling, known.X[0])
-    if len(known) < tuning.first_draws and (count := meter.budget.pays_for(tuning.first_draws, SHARE)):
-        more = yield from model.evaluate(box.first_starts(count, rng))
+
+    def drawn(count: int) -> Task[Points]:
+        X = Box.around(model.scaling, known.X[0]).first_starts(meter.budget.pays_for(count, SHARE), rng)
+        return (yield from model.evaluate(X)) if len(X) else known[:0]
+
+    if len(known) < tuning.first_draws:
+        more = yield from drawn(tuning.first_draws)
+    # Bounds that are written as constraints show only now, and the points so far may have ignored them.
+    if (ranges := model.scaling.ranges.narrowed(shape, known + more)) is not model.scaling.ranges:
+        model.scaling = first_lengths(replace(model.scaling, ranges=ranges), guesses)
+        more = more[ranges.holds(more.X)] + (yield from drawn(tuning.first_draws))
+        known = known if len(guesses) or not len(more) else more[:1]
     if tuning.seeks_foothold:
         more += yield from foothold(model, known + more, meter.budget, rng)
     model.inspect(known + more)
     # Random points may lie on a plateau, or be hopelessly far from many equalities.
-    is_hard = shape.n_eq > 1 or not model.scaling.spread[: shape.n_obj].all()
-    if is_hard and (count := meter.budget.pays_for(tuning.draws, SHARE)):
-        more += yield from model.evaluate(box.first_starts(count, rng))
+    if shape.n_eq > 1 or not model.scaling.spread[: shape.n_obj].all():
+        more += yield from drawn(tuning.draws)
     return more
 
 
@@ -174,11 +186,3 @@ def _best(gauge: Gauge, points: Points) -> Points:
         points = points[feasible][efficient(gauge.scaled(points)[feasible])]
         return points[[middle_of(gauge.scaled(points))]]
     return points[ranked(gauge, points)[:1]]
-
-
-def _with_first_lengths(scaling: Scaling, X: Array) -> Scaling:
-    """The box's widths, and where it has none, the size of the points."""
-    shape = scaling.shape
-    low, high = finite_box(shape.lower, shape.upper)
-    lengths = np.maximum(high - low, np.abs(X).max(0) * np.isinf(shape.upper - shape.lower))
-    return replace(scaling, lengths=np.where(shape.is_continuous, lengths, 1))

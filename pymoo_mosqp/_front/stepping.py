@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._matrices import SMALL, entries
+from .._matrices import SMALL, entries, stack
+from .._model.lengths import following_slopes
 from .._model.model import Model, usable
 from .._model.rounds import Task
 from .._sqp.kinks import resampled
@@ -38,7 +39,9 @@ def stepped(
     members.status[rows[~usable(members.jacobian[rows])]] = Status.FAILED
     rows = rows[members.moving[rows]]
 
-    # A trace that failed just now has changed the scaling.
+    if model.scaling.ranges.spans_decades.any() and len(rows):
+        slopes = np.abs(stack(members.jacobian[rows]).first_rows(gauge.n_obj)) / gauge.scales.now[:, None]
+        model.scaling = following_slopes(model.scaling, slopes.max((0, 1)))
     stepper = Stepper(replace(gauge.frame, scaling=model.scaling), model, random)
     behind = np.maximum(-lead_over(gauge.scaled(members), view.F[view.front], view.tilt), 0)
     stored = max((entries(jacobian).size for jacobian in members.jacobian[rows]), default=0)

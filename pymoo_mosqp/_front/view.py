@@ -66,6 +66,11 @@ class View:
         return rows[[middle_of(self.F[rows])]]
 
     @cached_property
+    def lengths(self) -> Array:
+        """At the front's middle, for distances between points."""
+        return self.gauge.scaling.lengths(self.archive.X[self.middle[0]])
+
+    @cached_property
     def ends(self) -> Integers:
         """For each objective, the row of the settled point that is best in it."""
         return self.settled[tilted(self.F[self.settled], self.tilt).argmin(0)]

@@ -36,7 +36,7 @@ def measure_noise(model: Model, point: Points, rng: np.random.Generator) -> Task
     scaling, shape = model.scaling, model.shape
     x = point.X[0]
     values = point.values[0]
-    lengths = np.minimum(scaling.lengths, shape.upper - shape.lower)
+    lengths = scaling.reach(x)
     for _ in range(NOISE_LINES):
         direction = inward_direction(shape, x, lengths, rng)
         noise = yield from estimate_noise(shape, x, direction, scaling.spread > 0, scaling.jumps(values))
@@ -46,7 +46,7 @@ def measure_noise(model: Model, point: Points, rng: np.random.Generator) -> Task
         if (noise > ROUNDING * (np.abs(values) + scaling.spread))[stairs.rows].any():
             stairs = Entries(stairs.rows, np.ones(shape.n_var, dtype=bool))
         direction = (
-            np.where(shape.upper - x >= x - shape.lower, 0.5, -0.5) * scaling.widths * stairs.variables
+            np.where(shape.upper - x >= x - shape.lower, 0.5, -0.5) * scaling.widths(x) * stairs.variables
         )
         direction *= rng.uniform(0.5, 1, shape.n_var)
         task = estimate_noise(shape, x, direction, stairs.rows, scaling.jumps(values), STAIR_SPACINGS)
@@ -122,10 +122,11 @@ def measure_lengths(
     It is less where the constraints, weighted by their multipliers `prices`, bend more than that.
     In these lengths the identity is a fair first Hessian, and one step of differences suits all variables.
     """
-    width = model.shape.upper - model.shape.lower
-    first = model.scaling.widths
+    x, ranges = point.X[0], model.scaling.ranges
+    width = ranges.widths
+    first = np.where(ranges.spans_decades, model.scaling.reach(x), model.scaling.widths(x))
     lengths = first.copy()
-    shortest = 1e4 * EPSILON * np.abs(point.X[0])
+    shortest = 1e4 * EPSILON * np.abs(x)
     low = np.zeros_like(width)
     high = np.full_like(width, np.inf)
     felt = np.zeros(len(width), dtype=bool)
@@ -158,7 +159,11 @@ def measure_lengths(
         # A wall shortens the probes, but not the length: in too short a one, any point would look critical.
         wanted = np.minimum(np.where(felt, estimates, usual * first), first)
         lengths[blocked] = np.maximum(lengths, wanted)[blocked]
-    model.scaling = replace(model.scaling, lengths=lengths)
+    # A variable that was felt keeps its measured length here, and any other has at least its own size.
+    shares = np.where(felt, np.fmin(1, lengths / np.abs(x)), 1) * (model.scaling.shares > 0)
+    own = model.scaling.logarithmic  # these have been seen to be shorter elsewhere
+    lengths[own] = np.minimum(lengths, model.scaling.floors)[own]
+    model.scaling = replace(model.scaling, floors=lengths, shares=shares)
 
 
 def _excess(

@@ -135,9 +135,10 @@ class _Trial:
 
     @property
     def _lengths(self) -> Array:
-        """The box's widths, unless the starts show that it is far wider than the region of interest."""
-        shape = self.scaling.shape
-        return np.minimum(shape.upper - shape.lower, np.maximum(1, 4 * np.abs(self.points.X).max(0)))
+        """The ranges' widths, unless the starts show that those are far wider than the region of interest."""
+        sizes = np.abs(self.points.X).max(0)
+        least = np.where(self.scaling.shares > 0, self.scaling.floors, 1)
+        return np.minimum(self.scaling.ranges.widths, np.maximum(least, 4 * sizes))
 
     def _inner_points(self) -> Array:
         """A few points near the given ones, off their bounds and off special values such as 0."""

@@ -99,7 +99,7 @@ class FailureCodes:
 def _beside(scaling: Scaling, x: Array) -> Array:
     """Two points on opposite sides, as x may lie just beyond a wall. A variable on a bound moves inwards."""
     shape = scaling.shape
-    nudges = NUDGE * scaling.widths * np.cos(np.arange(len(x)))
+    nudges = NUDGE * scaling.widths(x) * np.cos(np.arange(len(x)))
     inwards = np.where(shape.upper - x >= x - shape.lower, 0.01, -0.01) * np.abs(nudges)
     has_room = np.minimum(shape.upper - x, x - shape.lower) > np.abs(nudges)
     return shape.clip(x + np.where(has_room, [nudges, -nudges], inwards))

@@ -144,7 +144,7 @@ def detect(
 ) -> Task[Structure]:
     """The second derivatives that exist near a point, together with those that are known."""
     shape, n = scaling.shape, scaling.shape.n_var
-    lengths = np.minimum(scaling.lengths, shape.upper - shape.lower)
+    lengths = scaling.reach(near)
     x = near + DETECTION_STEP * inward_direction(shape, near, lengths, rng)  # off special values such as 0
     move = DETECTION_STEP * inward_direction(shape, x, lengths, rng)
     base, moved = yield from jacobians_at(np.array([x, x + move]))
@@ -264,9 +264,7 @@ def _symmetric(triples: Integers, n_var: int) -> Integers:
 def _inward(scaling: Scaling, x: Array, step: float) -> Array:
     """A move of each variable by `step` lengths, towards its farther bound."""
     shape = scaling.shape
-    size = np.maximum(
-        step * np.minimum(scaling.lengths, shape.upper - shape.lower), 1e3 * EPSILON * np.abs(x)
-    )
+    size = np.maximum(step * scaling.reach(x), 1e3 * EPSILON * np.abs(x))
     return shape.clip(x + np.where(shape.upper - x >= x - shape.lower, size, -size)) - x
 
 

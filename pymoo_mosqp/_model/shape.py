@@ -10,6 +10,7 @@ import numpy as np
 from .._table import Array, Integers, Mask
 
 EQUALITY_TOLERANCE = 1e-4  # pymoo's default
+NO_BOUND = 1e19  # other solvers write a missing bound as 1e20 or 1e30
 
 
 @dataclass(frozen=True)
@@ -128,8 +129,15 @@ class Shape:
         return total if np.isfinite(values).all() else np.where(np.isfinite(values).all(1), total, np.inf)
 
 
+def without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The bounds that say something of a variable's scale. A huge one does if the other is large too."""
+    far = np.maximum(NO_BOUND, 1e9 * np.maximum(np.maximum(lower, -upper), 0))
+    return np.where(lower <= -far, -np.inf, lower), np.where(upper >= far, np.inf, upper)
+
+
 def finite_box(lower: Array, upper: Array) -> tuple[Array, Array]:
     """The box for random starts: a missing bound is put near the other one, or both near zero."""
+    lower, upper = without_huge(lower, upper)
     low = np.where(np.isfinite(lower), lower, -1.0)
     high = np.where(np.isfinite(upper), upper, 1.0)
     return (
@@ -140,4 +148,5 @@ def finite_box(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 def widths_at(X: Array, lower: Array, upper: Array) -> Array:
     """The box's widths for each point, and the point's own size where a bound is missing."""
+    lower, upper = without_huge(lower, upper)
     return np.where(np.isfinite(upper - lower), upper - lower, 1 + np.abs(X))

@@ -28,7 +28,7 @@ def find_stairs(
     outputs = outputs[:TESTED]
     is_flat = (dense(jacobian[outputs]) == 0) & shape.is_continuous
     patterns, pattern = np.unique(is_flat, axis=0, return_inverse=True)
-    width = scaling.widths
+    width = scaling.widths(x)
     inwards = np.where(shape.upper - x >= x - shape.lower, 1, -1) * rng.uniform(0.5, 1, len(x))
     noise = np.maximum(scaling.noise, EPSILON * np.abs(point.values[0]))[outputs]
 

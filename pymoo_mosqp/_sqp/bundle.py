@@ -58,7 +58,7 @@ class Bundle:
 
     def slopes(self, frame: Frame) -> tuple[Array, Array]:
         """The kinked outputs' gradients (c, kinked, n_var) in lengths, over the steepest's norm; and that."""
-        slopes = self.samples.jacobians[:, self.kinked] * frame.scaling.lengths
+        slopes = self.samples.jacobians[:, self.kinked] * frame.scaling.lengths(self.samples.X[0])
         norms = np.sqrt((slopes**2).sum(2).max(0)) + 1e-300
         return slopes / norms[:, None], norms
 
@@ -90,7 +90,7 @@ def carried(frame: Frame, bundle: Bundle, source: Array, point: Points) -> Bundl
     is_fresh = np.zeros(len(samples), dtype=bool)
     age = np.full(len(samples), float(AGE))
     moved = replace(samples, X=samples.X + shift, values=values, is_fresh=is_fresh, age=age)
-    return Bundle(moved, bundle.kinked, CARRIED * float(((shift / frame.scaling.lengths) ** 2).sum()))
+    return Bundle(moved, bundle.kinked, CARRIED * float(((shift / frame.scaling.lengths(source)) ** 2).sum()))
 
 
 def refreshed(
@@ -122,8 +122,8 @@ def _moves_into(frame: Frame, points: Points, bundles: Cells, used: list[Array])
         jumps = slopes[rows, None] - slopes
         sizes = np.linalg.norm(jumps, axis=3)
         sizes[sizes <= np.maximum(JUMP, 0.1 * sizes.max(2, keepdims=True))] = np.inf
-        distance = np.linalg.norm((bundle.samples.X[rows] - x) / scaling.lengths, axis=1)
-        least = CLEARANCE * (scaling.steps(x) / scaling.lengths).max()
+        distance = np.linalg.norm((bundle.samples.X[rows] - x) / scaling.lengths(x), axis=1)
+        least = CLEARANCE * (scaling.steps(x) / scaling.lengths(x)).max()
         depth[part] = least + bundle.doubt + distance * np.minimum(DEPTH * distance, DEPTH_SHARE)
         behind = (errors[rows, None] - errors) / sizes / depth[part, None, None]
         normals[part, : sizes[0].size] = (jumps / sizes[..., None]).reshape(len(rows), -1, n)
@@ -177,7 +177,7 @@ def _mean(samples: Samples) -> Array:
 
 def _jumps(frame: Frame, samples: Samples) -> Mask:
     """Marks the objectives and inequalities whose gradients differ by more than curvature would explain."""
-    lengths = frame.scaling.lengths
+    lengths = frame.scaling.lengths(samples.X[0])
     slopes = samples.jacobians * lengths
     extent = np.linalg.norm(np.ptp(samples.X, axis=0) / lengths)
     spread = np.linalg.norm(np.ptp(slopes, axis=0), axis=1)

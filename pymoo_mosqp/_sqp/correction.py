@@ -6,7 +6,7 @@ import numpy as np
 
 from .._model.rounds import Task
 from .._table import Array, Mask
-from .directions import solved, subproblems_of
+from .directions import hessians_of, solved
 from .feasibility import Evaluate
 from .linearisation import linearise
 from .members import AnyIterates
@@ -26,8 +26,8 @@ def correct(
     if not (rows := np.flatnonzero(off)).size:
         return members, moved
     local = local.view(rows)
-    subproblems = subproblems_of(frame, members.view(rows), local)
-    direction = yield from solved(frame, subproblems, np.arange(len(rows)), local.levels)
+    hessians = hessians_of(frame, members.view(rows), local)
+    direction = yield from solved(hessians, hessians.subproblems(local), np.arange(len(rows)), local.levels)
     if (kept := np.flatnonzero(direction.solved & direction.step.any(1))).size:
         rows = rows[kept]
         local = local.view(kept)

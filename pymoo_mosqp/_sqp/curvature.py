@@ -6,33 +6,118 @@ So the Lagrangian's Hessian is known for any multipliers, and a neighbour can ta
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from .._model.shape import Shape
-from .._table import Array, Cells, Mask, cells, is_empty
-from .linearisation import Linearisation
+from .._table import Array, Cells, Integers, Mask, Table, is_empty
+from .cuts import Cuts, CutSubproblems
+from .linearisation import Linearisation, violations
 from .members import Iterates
 from .settings import Frame
+from .subproblem import DenseSubproblems, Subproblems
 
 ALL_ROWS, OBJECTIVES = 30_000, 300_000  # floats for one member, with a matrix for each of these
 LEAST_COSINE = 1e-3  # between a step and its BFGS vector
 SR1_SHARE = 0.1  # of that cosine: what SR1's vector needs for its update to be stable
 
 
-@dataclass(frozen=True)
-class DenseCurvature:
-    hessians: Array  # (kept + 2, n, n) in the user's units: the kept outputs, the rest together, the prior
+@dataclass
+class DenseCurvature(Table):
+    """Of k members, in stacked arrays. One row of it, without that axis, is what a member holds."""
+
+    hessians: Array  # (k, kept + 2, n, n) in the user's units: the kept outputs, the rest together, the prior
     x: Array  # where they were last updated
     jacobian: Array
     singular: Mask
 
     def jacobian_at(self, x: Array) -> Array:
-        """The models' estimate. Outputs without a matrix of their own count as linear."""
+        """One member's estimate. Outputs without a matrix of their own count as linear."""
         jacobian = self.jacobian.copy()
-        s = x - self.x
-        jacobian[: len(self.hessians) - 2] += self.hessians[:-2] @ s
+        jacobian[: len(self.hessians) - 2] += self.hessians[:-2] @ (x - self.x)
         return jacobian
+
+
+@dataclass
+class DenseHessians:
+    """The Hessian model for few variables. Its subproblems are dense, and are solved side by side."""
+
+    is_dear: ClassVar[bool] = False
+    frame: Frame
+    known: DenseCurvature
+    X: Array
+
+    @classmethod
+    def of(cls, frame: Frame, members: Iterates, local: Linearisation) -> DenseHessians:
+        """A member that has no curvature yet gets the prior."""
+        k, n = members.X.shape
+        hessians = np.zeros((k, kept_rows(frame.shape) + 2, n, n))
+        known = DenseCurvature(
+            hessians, members.X.copy(), np.array(local.jacobians.matrices), local.singular.copy()
+        )
+        new = is_empty(members.curvature)
+        for i in np.flatnonzero(~new):
+            known[i] = members.curvature[i]
+        if new.any():
+            prior = first_curvature(frame, local)[new, None] / local.lengths[new] ** 2
+            hessians[new, -1] = prior[..., None] * np.eye(n)
+        return cls(frame, known, members.X.copy())
+
+    def learn(self, members: Iterates, local: Linearisation) -> Cells:
+        """Update the matrices by the change of each Jacobian since their last update, and return them."""
+        known, kept = self.known, kept_rows(self.frame.shape)
+        scaling, jacobians = self.frame.scaling, np.asarray(local.jacobians.matrices)
+        s = -scaling.between(members.X, known.x)
+        rows = np.flatnonzero(np.abs(s).max(1) > least_secant(local))
+        if len(rows):
+            multipliers = (local.multipliers / local.units)[rows]
+            now, before = local.lengths[rows], scaling.lengths_since(known.x[rows], members.X[rows])
+            changes = jacobians[rows] * now[:, None] - known.jacobian[rows] * before[:, None]
+            rest = multipliers[:, None, kept:] @ changes[:, kept:]
+            Y = np.concatenate([changes[:, :kept], rest, np.zeros_like(rest)], axis=1)
+            singular = (local.singular | known.singular)[rows]
+            H = updated(
+                known.hessians[rows] * _areas(before)[:, None],
+                s[rows],
+                Y,
+                _weights(multipliers, kept),
+                singular,
+            )
+            known[rows] = DenseCurvature(
+                H / _areas(now)[:, None], members.X[rows], jacobians[rows], local.singular[rows]
+            )
+        result = members.curvature.copy()
+        for i in np.union1d(rows, np.flatnonzero(is_empty(result))):
+            result[i] = known[i].copy()  # a view would keep all members' matrices alive
+        return result
+
+    def subproblems(self, local: Linearisation) -> Subproblems:
+        """With B, the Lagrangian's Hessian for the guessed multipliers."""
+        B = self._weighted(_weights(local.multipliers / local.units, kept_rows(self.frame.shape)), local)
+        smooth = DenseSubproblems.of(self.frame.shape, local, B, self.frame.settings.qp_solver)
+        return CutSubproblems(smooth) if isinstance(local, Cuts) else smooth
+
+    def of_violation(self, local: Linearisation, rows: Integers) -> Array | None:
+        """The convex part of sum_i r_i H_i, which Gauss and Newton leave out of |r|^2 / 2."""
+        shape = self.frame.shape
+        missed = (
+            np.hstack([np.zeros((len(local), shape.n_obj)), violations(shape, local.levels)]) / local.units
+        )
+        weights = np.hstack([missed[:, : kept_rows(shape)], np.zeros((len(local), 2))])
+        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(self._weighted(weights, local)[rows]))
+        return (vectors * np.maximum(eigenvalues, 0)[:, None]) @ vectors.swapaxes(1, 2)
+
+    def _weighted(self, weights: Array, local: Linearisation) -> Array:
+        """(k, n, n), with the variables in lengths."""
+        (k, count, n, _) = self.known.hessians.shape
+        return (weights[:, None] @ self.known.hessians.reshape(k, count, -1)).reshape(k, n, n) * _areas(
+            self.frame.scaling.lengths_since(self.known.x, self.X)
+        )
+
+
+def _areas(lengths: Array) -> Array:
+    return lengths[:, :, None] * lengths[:, None]
 
 
 def kept_rows(shape: Shape) -> int:
@@ -47,57 +132,9 @@ def first_curvature(frame: Frame, local: Linearisation) -> Array:
     return np.maximum(1, local.rows.row_norms()[:, : frame.shape.n_obj].min(1))
 
 
-def learn(frame: Frame, members: Iterates, local: Linearisation) -> Cells:
-    """The members' curvature, updated by the change of their Jacobians since it was last updated."""
-    lengths = frame.scaling.lengths
-    kept = kept_rows(frame.shape)
-    result = members.curvature.copy()
-    new = is_empty(members.curvature)
-    for i, gamma in zip(np.flatnonzero(new), first_curvature(frame, local[new]) if new.any() else ()):
-        hessians = np.zeros((kept + 2, len(lengths), len(lengths)))
-        hessians[-1] = np.diag(gamma / lengths**2)
-        result[i] = DenseCurvature(hessians, members.X[i].copy(), members.jacobian[i], local.singular[i])
-    s = members.X - np.array([known.x for known in result])
-    rows = np.flatnonzero(np.abs(s / lengths).max(1) > least_secant(local))
-    if len(rows):
-        multipliers = (local.multipliers / local.units)[rows]
-        changes = np.array([members.jacobian[i] - result[i].jacobian for i in rows])
-        rest = (multipliers[:, None, kept:] @ changes[:, kept:])[:, 0]
-        Y = np.concatenate([changes[:, :kept], rest[:, None], np.zeros_like(rest[:, None])], axis=1)
-        H = np.array([known.hessians for known in result[rows]])
-        singular = local.singular[rows] | [known.singular for known in result[rows]]
-        H = updated(
-            H * np.outer(lengths, lengths),
-            s[rows] / lengths,
-            Y * lengths,
-            _weights(multipliers, kept),
-            singular,
-        )
-        H /= np.outer(lengths, lengths)
-        result[rows] = cells(
-            DenseCurvature(own.copy(), members.X[i].copy(), members.jacobian[i], local.singular[i])
-            for i, own in zip(rows, H)
-        )
-    return result
-
-
 def least_secant(local: Linearisation) -> Array:
     """In lengths: across a shorter step, the gradient changes by little more than its error."""
     return local.gradient_error(local.multipliers)
-
-
-def lagrangian(frame: Frame, curvature: Cells, local: Linearisation) -> Array:
-    """B (k, n, n) for the guessed multipliers, with the variables in lengths."""
-    lengths = frame.scaling.lengths
-    weights = _weights(local.multipliers / local.units, kept_rows(frame.shape))
-    B = np.empty((len(local), len(lengths), len(lengths)))
-    known = ~is_empty(curvature)
-    for i in np.flatnonzero(known):
-        B[i].flat = weights[i] @ curvature[i].hessians.reshape(weights.shape[1], -1)
-    B[known] *= np.outer(lengths, lengths)
-    if not known.all():
-        B[~known] = first_curvature(frame, local)[~known, None, None] * np.eye(len(lengths))
-    return B
 
 
 def _weights(multipliers: Array, kept: int) -> Array:

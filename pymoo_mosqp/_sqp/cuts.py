@@ -39,7 +39,7 @@ class Cuts(Linearisation):
         """The smooth models at X, (k, n_var), with a cut for each sample and kinked output of the bundles."""
         (k, n) = X.shape
         m = frame.shape.n_obj
-        lengths = frame.scaling.lengths
+        lengths = frame.scaling.lengths(X)
         c = max(len(bundle.samples) * bundle.kinked.sum() for bundle in bundles)
         owners = np.zeros((k, c, frame.shape.n_rows), dtype=bool)
         samples = np.zeros((k, c), dtype=int)
@@ -53,9 +53,9 @@ class Cuts(Linearisation):
             below = own.errors(X[i], local.values[i]) / units
             rows, outputs = np.nonzero(np.broadcast_to(bundle.kinked, below.shape))
             part = slice(len(rows))
-            extent[i] = (((own.X[own.is_fresh] - X[i]) / lengths) ** 2).sum(1).max()
+            extent[i] = (((own.X[own.is_fresh] - X[i]) / lengths[i]) ** 2).sum(1).max()
             owners[i, np.arange(len(rows)), outputs], samples[i, part] = True, rows
-            slopes[i, part] = own.jacobians[rows, outputs] * lengths / units[outputs, None]
+            slopes[i, part] = own.jacobians[rows, outputs] * lengths[i] / units[outputs, None]
             errors[i, part] = below[rows, outputs] + np.where(own.is_fresh, 0, STALE)[rows]
             offsets[i, part] = (below.min(0) - below)[rows, outputs]
             # As for a smooth inequality, a cut aims a margin inside unless it holds already.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._model.rounds import Task
 from .._table import Cells, Mask, is_empty
-from .directions import models_of, subproblems_of
+from .directions import hessians_of, models_of
 from .feasibility import Evaluate, land
 from .members import AnyIterates, Status
 from .settings import Frame
@@ -20,9 +20,10 @@ def less_tilted(frame: Frame, ends: AnyIterates, jacobians: Cells) -> tuple[AnyI
     settings = frame.settings
     trial = replace(ends, tilt=ends.tilt * settings.tilt_cut)
     local = models_of(frame, trial, jacobians)
-    direction = subproblems_of(frame, trial, local).solve(np.arange(len(trial)), local.levels)
+    direction = hessians_of(frame, trial, local).subproblems(local).solve(np.arange(len(trial)), local.levels)
     held_back = extends_front(settings, local, direction, np.isfinite(ends.aim))
-    goes_on = held_back & (ends.tilt > settings.least_tilt) & (ends.radius < settings.far)
+    growth = (local.lengths / frame.scaling.floors)[:, frame.scaling.ranges.is_open].max(1, initial=1)
+    goes_on = held_back & (ends.tilt > settings.least_tilt) & (ends.radius * growth < settings.far)
     goes_on &= ends.steps < step_limit(frame, ends)
     changed = replace(
         ends,
@@ -42,7 +43,7 @@ def landed(frame: Frame, evaluate: Evaluate, members: AnyIterates, jacobians: Ce
     new[:] = yield from land(
         scaling, evaluate, members.points, jacobians, settings.landing_reach, frame.equality_tolerance
     )
-    near = np.abs((new.X - members.X) / scaling.lengths).max(1) <= settings.rounding_reach
+    near = np.abs((new.X - members.X) / scaling.lengths(members.X)).max(1) <= settings.rounding_reach
     new.jacobian[:] = np.where(near & is_empty(new.jacobian), jacobians, new.jacobian)
     # After a longer move, the test of convergence must be passed again.
     again = ~near & np.isin(new.status, (Status.CONVERGED, Status.NOISY))
@@ -50,3 +51,17 @@ def landed(frame: Frame, evaluate: Evaluate, members: AnyIterates, jacobians: Ce
     new.steps[again] += 1
     new.status[~frame.feasible(new.values)] = Status.INFEASIBLE
     return new
+
+
+def with_restoration(frame: Frame, members: AnyIterates) -> AnyIterates:
+    """Members that insist, and have stopped outside, restore feasibility and then start anew."""
+    if not members.insists.any() or frame.shape.n_rows == frame.shape.n_obj:
+        return members
+    begins = members.insists & ~members.restores & (members.status == int(Status.INFEASIBLE))
+    ends = members.restores & frame.feasible(members.values)
+    members.status[begins | ends] = Status.MOVING
+    members.idle[begins | ends], members.least[begins | ends] = 0, np.inf
+    members.radius[begins] = frame.settings.first_radius
+    members.restores[:] = (members.restores | begins) & ~ends
+    members.insists[ends] = False  # so that no member goes back and forth
+    return members

@@ -1,7 +1,7 @@
 """The feasibility phase: damped least-squares steps on the violations.
 
-Where the linearised constraints conflict, such a step shows how far they can be met, and the subproblem is
-relaxed to that (Omojokun, 1989). The same step lands a point that has stopped just outside.
+A member whose subproblem has no solution takes such a step instead, to restore feasibility.
+The same step lands a point that has stopped just outside.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from .._model.scaling import Scaling
 from .._model.shape import Shape
 from .._table import Array
 from . import qp, sparse_qp
-from .linearisation import Linearisation, infeasibility
+from .linearisation import Linearisation, infeasibility, violations
 
 Evaluate = Callable[[Array], Task[Points]]
 
@@ -27,10 +27,17 @@ LANDINGS = 5
 
 
 def least_violation(
-    rows: Matrix, levels: Array, n_ieq: int, lower: Array, upper: Array, damping: float
+    rows: Matrix,
+    levels: Array,
+    n_ieq: int,
+    lower: Array,
+    upper: Array,
+    damping: float,
+    bend: Array | float = 0,
 ) -> Array:
-    """The d in the box that minimises |r|^2 + damping |d|^2, where r holds the violations of levels + rows d.
+    """The d in the box with the least |r|^2 + damping |d|^2 + d' bend d.
 
+    Here r holds the violations of levels + rows d.
     The first `n_ieq` rows are inequalities, and those that hold at d = 0 are kept. This is the step of
     Levenberg and Marquardt (Nocedal and Wright, section 10.3).
     """
@@ -61,32 +68,30 @@ def least_violation(
         found = sparse_qp.solve(program, np.r_[np.select([low == 0, high == 0], [-1, 1]), levels > 0])
     else:
         A = np.hstack([dense(rows), -1.0 * (np.arange(len(b))[:, None] == elastic)])
-        parts = np.diag(weights), 0 * weights, A, b, low, high, floor
+        P = np.diag(weights)
+        P[:n, :n] += bend / root
+        parts = P, 0 * weights, A, b, low, high, floor
         found = qp.solve(qp.Programs(*(part[None] for part in parts)), "auto")
     d = size * found.z[0, :n]
     held = found.multipliers[0, :n]
     return np.clip(np.select([held < 0, held > 0], [lower, upper], d), lower, upper)
 
 
-def relaxed(shape: Shape, local: Linearisation) -> tuple[Array, Array]:
-    """Steps towards the constraints, and levels for which those steps satisfy the subproblem."""
-    levels = local.levels
-    reach = INNER_RADIUS * local.radius
-    lower = np.maximum(local.lower, -reach[:, None])
-    upper = np.minimum(local.upper, reach[:, None])
-    # This damping keeps a typical variable's step within half of the reach.
-    damping = infeasibility(shape, levels) ** 2 / (shape.n_var * reach**2)
-    steps = np.array(
+def restoration_steps(shape: Shape, local: Linearisation, bends: Array | None) -> Array:
+    """Steps (k, n_var) that lower the violations inside the trust region, whatever the objectives do."""
+    violation = infeasibility(shape, local.levels)
+    missed = np.hstack([np.zeros((len(local), shape.n_obj)), violations(shape, local.levels)])
+    slope = np.linalg.norm(local.rows.weighted(missed), axis=1)
+    # Either damping keeps a typical variable's step inside. The second lets it reach far on a slight slope.
+    reach = np.sqrt(shape.n_var) * INNER_RADIUS * local.radius
+    damping = np.minimum((violation / reach) ** 2, slope / reach)
+    lower, upper = local.box
+    return np.array(
         [
-            least_violation(*local.constraints(i, shape), lower[i], upper[i], damping[i])
-            for i in range(len(local))
+            least_violation(*local.constraints(i, shape), lower[i], upper[i], damping[i], bend)
+            for i, bend in enumerate(np.zeros(len(local)) if bends is None else bends)
         ]
     )
-    met = -local.changes(steps)
-    inequalities, equalities = shape.columns["G"], shape.columns["H"]
-    levels[:, inequalities] = np.minimum(levels, met)[:, inequalities]
-    levels[:, equalities] = met[:, equalities]
-    return steps, levels
 
 
 def land(
@@ -99,11 +104,12 @@ def land(
 ) -> Task[Points]:
     """Each point moved into the feasible set, by at most `reach` lengths a try, or else as it was."""
     shape, m = scaling.shape, scaling.shape.n_obj
-    rows = stack(jacobians).scaled_columns(np.broadcast_to(scaling.lengths, points.X.shape))
+    lengths = scaling.lengths(points.X)
+    rows = stack(jacobians).scaled_columns(lengths)
     norms = rows.row_norms()
     norms[norms == 0] = np.inf
     rows = rows.scaled_rows(1 / norms)
-    rounding = 1e-14 * rows.absolute().times(np.abs(points.X) / scaling.lengths + 1) + scaling.noise / norms
+    rounding = 1e-14 * rows.absolute().times(np.abs(points.X) / lengths + 1) + scaling.noise / norms
     result = points.copy()
     left = np.arange(len(points))
     for attempt in range(LANDINGS):

@@ -112,11 +112,10 @@ def crossed(
     Beyond a kink the output runs straight, down to where it meets the model. A smooth one bends away earlier.
     """
     shape = frame.shape
-    lengths = frame.scaling.lengths
     each = np.arange(len(points))
 
     def errors(trial: Points) -> tuple[Array, Array, Array]:
-        step = (trial.X - points.X) / lengths
+        step = frame.scaling.between(points.X, trial.X)
         model = local.changes(step)
         return (trial.values - local.values) / local.units - model, model, (step**2).sum(1)
 
@@ -170,7 +169,7 @@ def straddled(
     on_bound = (points.X == shape.lower) | (points.X == shape.upper)
     moves = np.where(local.singular, 0, np.where(on_bound, np.sign(moves) * steps, moves))
     X = shape.clip(points.X + moves)
-    step = (X - points.X) / scaling.lengths
+    step = (X - points.X) / scaling.lengths(points.X)
     missed = np.abs(((yield from values_at(X)) - points.values) / local.units - local.rows.times(step))
     length = np.linalg.norm(step, axis=1, keepdims=True)
     allowed = length * (MIXED * np.maximum(1, local.rows.row_norms()) + 100 * length + 10 * local.slope_noise)

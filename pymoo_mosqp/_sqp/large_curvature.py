@@ -68,13 +68,12 @@ class Hessian:
 def learn(frame: Frame, members: Iterates, local: Linearisation) -> Cells:
     """The members' curvature, with a further pair for the step since it was last updated."""
     result = members.curvature.copy()
-    lengths = frame.scaling.lengths
     multipliers = local.multipliers / local.units
     least = least_secant(local)
     for i, (known, x, jacobian) in enumerate(zip(members.curvature, members.X, members.jacobian)):
         if known is None:
             result[i] = LargeCurvature(x.copy(), jacobian)
-        elif np.abs((x - known.x) / lengths).max() > least[i]:
+        elif np.abs((x - known.x) / local.lengths[i]).max() > least[i]:
             result[i] = _with_step(known, x, jacobian, multipliers[i], frame.shape.n_obj)
     return result
 
@@ -102,7 +101,7 @@ def lagrangian(frame: Frame, known: LargeCurvature | None, local: Linearisation)
     """B for one member's guessed multipliers."""
     if known is None:
         return bfgs(None, float(first_curvature(frame, local)[0]), [], frame.shape.n_var)
-    lengths = frame.scaling.lengths
+    lengths = local.lengths[0]
     multipliers = (local.multipliers / local.units)[0]
     weights = np.r_[multipliers[: frame.shape.n_obj], 1]
     pairs = [(pair[0] / lengths, weights @ pair[1:] * lengths) for pair in known.pairs]

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
 from .._matrices import DenseStack, dense, entries
 from .._model.shape import Shape
-from .._table import Array, Integers, joined
-from .large_curvature import Hessian
+from .._table import Array, Cells, Integers, joined
+from .large_curvature import Hessian, lagrangian, learn
 from .linearisation import Linearisation
+from .members import Iterates
+from .settings import Frame
 from .sparse_subproblem import SparseSubproblem
 from .subproblem import DenseSubproblems, Direction, Subproblems
 
@@ -25,15 +28,36 @@ MAX_ROUNDS = 40
 ONLY = np.zeros(1, dtype=int)
 
 
+@dataclass
+class LargeHessians:
+    """The Hessian model for many variables: measured, or of limited memory. Each member is solved alone."""
+
+    is_dear: ClassVar[bool] = True
+    frame: Frame
+    known: Cells
+
+    @classmethod
+    def of(cls, frame: Frame, members: Iterates, local: Linearisation) -> LargeHessians:
+        return cls(frame, members.curvature)
+
+    def learn(self, members: Iterates, local: Linearisation) -> Cells:
+        self.known = learn(self.frame, members, local)
+        return self.known
+
+    def subproblems(self, local: Linearisation) -> Subproblems:
+        shape, solver = self.frame.shape, self.frame.settings.qp_solver
+        hessians = [lagrangian(self.frame, known, local[i : i + 1]) for i, known in enumerate(self.known)]
+        return LargeSubproblems(cache(lambda i: _suitable(shape, local[i : i + 1], hessians[i], solver)))
+
+    def of_violation(self, local: Linearisation, rows: Integers) -> Array | None:
+        return None
+
+
 @dataclass(frozen=True)
 class LargeSubproblems:
     """Each member's own, set up when it is first needed, and solved in turn."""
 
     each: Callable[[int], Subproblems]
-
-    @classmethod
-    def of(cls, shape: Shape, local: Linearisation, hessians: list[Hessian], solver: str) -> LargeSubproblems:
-        return cls(cache(lambda i: _suitable(shape, local[i : i + 1], hessians[i], solver)))
 
     def solve(self, members: Integers, levels: Array) -> Direction:
         return joined([self.each(i).solve(ONLY, own[None]) for i, own in zip(members.tolist(), levels)])

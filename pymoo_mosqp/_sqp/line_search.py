@@ -16,6 +16,7 @@ from .settings import Frame, Settings
 from .subproblem import Direction, Subproblems
 
 INSIDE = 1.2  # times a constraint's second-order error: the correction after which a trial is clearly inside
+CONTRACTION = 0.25  # of the rise in the merit: what a correction may leave, if it is to be repeated
 FIRST_CURVATURE = 0.25  # the error that is assumed for each squared length, and doubled after each failure
 
 
@@ -25,7 +26,6 @@ class SearchStart:
 
     points: Points
     local: Linearisation
-    levels: Array  # for which the subproblems were solved
     direction: Direction
     penalties: Penalties
     subproblems: Subproblems
@@ -73,7 +73,7 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
     rejected = unevaluated(shape, X.copy())
     failures = np.zeros(len(d))
     correction = np.zeros_like(d)
-    corrected = np.zeros(len(d), dtype=bool)
+    corrected = np.full(len(d), np.inf)  # the merit's change at the trial that was last corrected
     rows = np.flatnonzero((slope < noise) & d.any(1))
     for _ in range(settings.trials):
         if not len(rows):
@@ -94,7 +94,12 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
         # Where the Lagrangian fell but the merit rose, curvature of the rows is to blame (the Maratos
         # effect). A second-order correction then bends the path, and the same alpha is tried again.
         actual = (trial.values - here.values) / here.units
-        curved = ~passed & trial.finite & ~corrected[rows] & ((multipliers[rows] * actual).sum(1) < 0)
+        curved = (
+            ~passed
+            & trial.finite
+            & (change < CONTRACTION * corrected[rows])
+            & ((multipliers[rows] * actual).sum(1) < 0)
+        )
         deviation = actual - here.changes(step)
         if shape.n_ieq and not trial.finite.all():
             at_edge, inwards = _beyond_the_edge(
@@ -103,16 +108,17 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
             curved = curved | at_edge
             deviation[at_edge] = inwards[at_edge]
             failures[rows[at_edge]] += 1
-        curved &= settings.corrects
+        curved &= settings.corrects & ~penalty.restores[rows]
         if curved.any():
             which = rows[curved]
-            levels = search.levels[rows] + deviation / a**2
+            levels = here.levels + deviation / a**2
             second = search.subproblems.solve(search.members[which], levels[curved])
             change_of_step = second.step - d[which]
             modest = second.solved & (alpha[which] * np.abs(change_of_step).max(1) < np.abs(d[which]).max(1))
             correction[which[modest]] = change_of_step[modest]
             curved[curved] = modest
-            corrected[which] = True
+            may_repeat = modest & (shape.n_rows > shape.n_obj)
+            corrected[which] = np.where(may_repeat, change[np.isin(rows, which)], -np.inf)
         alpha[rows] = np.where(passed | curved, alpha[rows], shorter(alpha[rows], change, slope[rows]))
         rows = rows[~passed & (-alpha[rows] * slope[rows] > noise[rows])]
     return Outcome(points, (points.X != X).any(1), gain, alpha, rejected)

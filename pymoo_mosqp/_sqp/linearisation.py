@@ -21,6 +21,8 @@ BARRIER = 1e-100  # the unit of a constraint that holds and has no slope, such a
 class Linearisation(Table):
     """Each output as (values - zero) / units + rows d, with the step d in lengths."""
 
+    lengths: Array  # (k, n_var)
+    jacobians: Stack  # in the user's units
     values: Array  # (k, n_rows) in the user's units
     noise: Array  # (k, n_rows) in `units`
     slope_noise: Array  # (k, n_rows) the length of each row's error, if it comes from differences
@@ -74,7 +76,9 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     values = members.values
     zoom = members.tilt / settings.tilt
     noise = scaling.noise_at(values, zoom**2)
-    rows = stack(jacobians).scaled_columns(np.broadcast_to(scaling.lengths, members.X.shape))
+    lengths = scaling.lengths(members.X)
+    stacked = stack(jacobians)
+    rows = stacked.scaled_columns(lengths)
     excess = _steepness(frame, rows, (members.X == shape.lower) | (members.X == shape.upper))
     if (singular := excess > 1).any():
         rows = rows.scaled_columns(1 / np.maximum(1, excess))
@@ -104,7 +108,7 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
 
     # A constraint near 0 is a difference of larger terms, and x itself is rounded.
     noise = noise / units
-    terms = rows.absolute().times(np.abs(members.X) / scaling.lengths)
+    terms = rows.absolute().times(np.abs(members.X) / lengths)
     noise[:, m:] = np.maximum(noise, scaling.precision * terms)[:, m:]
     multipliers = _guessed_multipliers(members, units)
     slope = (multipliers[:, :m] * norms[:, :m] / frame.scale).sum(1)
@@ -112,10 +116,12 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     size = np.clip(slope + off_aim, zoom, 1)
     lower, upper = scaling.room(members.X)
     return Linearisation(
+        lengths=lengths,
+        jacobians=stacked,
         values=values.copy(),
         noise=noise,
         slope_noise=noise * scaling.differenced * np.sqrt(rows.row_counts()) / scaling.row_steps,
-        rounding=size * scaling.precision * (1 + np.linalg.norm(members.X / scaling.lengths, axis=1)),
+        rounding=size * scaling.precision * (1 + np.linalg.norm(members.X / lengths, axis=1)),
         zero=zero,
         units=units,
         rows=rows,

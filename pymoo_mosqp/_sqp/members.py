@@ -70,6 +70,8 @@ class Iterates(Members):
     thorough: Mask  # whether it goes on until an objective of weight rho would show in its residual
     is_end: Mask  # whether rho shrinks for as long as it holds the member back
     held_back: Mask  # whether rho still did so when it stopped
+    insists: Mask  # whether it may stop outside the feasible set only at a stationary point of the violation
+    restores: Mask  # whether it ignores the objectives until it is feasible
     prices: Array  # (k, n_rows) the merit's weights, in the user's units
     curvature: Cells  # cells; empty at first
     bundle: Cells  # cells; empty unless it stands on a kink

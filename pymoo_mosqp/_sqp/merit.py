@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model.shape import Shape
-from .._table import Array, Table
-from .linearisation import Linearisation, infeasibility, violations
+from .._table import Array, Mask, Table
+from .linearisation import Linearisation, violations
 from .members import Iterates
 from .subproblem import Direction
 
@@ -26,18 +26,17 @@ LEAST_SIGMA = 0.1
 class Penalties(Table):
     weights: Array  # (k, n_rows) w
     sigma: Array  # (k,)
+    restores: Mask  # (k,) whether the merit is the violation alone
 
 
 def last_penalties(members: Iterates, local: Linearisation) -> Penalties:
     """Those of the members' last steps, in today's units."""
-    return Penalties(np.where(np.isfinite(local.units), members.prices * local.units, 0), members.penalty)
+    weights = np.where(np.isfinite(local.units), members.prices * local.units, 0)
+    return Penalties(weights, members.penalty, np.zeros(len(members), dtype=bool))
 
 
 def steered(shape: Shape, local: Linearisation, direction: Direction, last: Penalties) -> Penalties:
-    """Penalties for which the step is a descent direction (after Byrd, Nocedal and Waltz, 2008).
-
-    A relaxed step lowers only the norm of the violations, so then sigma alone must outweigh the objectives.
-    """
+    """Penalties for which the step is a descent direction. A restoration step is judged by the violation."""
     m = shape.n_obj
     solved = direction.solved[:, None]
     multipliers = np.abs(direction.multipliers)
@@ -45,15 +44,7 @@ def steered(shape: Shape, local: Linearisation, direction: Direction, last: Pena
     weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights / DECAY), 0)
     weights[:, :m] = np.where(solved & (multipliers[:, :m] > 0), np.minimum(weights[:, :m], 1), 1)
     sigma = np.maximum(LEAST_SIGMA * local.size, last.sigma / DECAY)
-    if solved.all():
-        return Penalties(weights, sigma)
-
-    without = Penalties(weights, np.zeros(len(local)))
-    changes = local.changes(direction.step)
-    rise = merit(shape, local, changes, without) - merit(shape, local, np.zeros_like(changes), without)
-    fall = infeasibility(shape, local.levels) - infeasibility(shape, local.levels + changes)
-    needed = np.where(~direction.solved & (fall > 0), 2 * np.maximum(rise, 0) / fall, 0)
-    return Penalties(weights, np.maximum(needed + LEAST_SIGMA * local.size, sigma))
+    return Penalties(weights, np.where(direction.solved, sigma, 1), ~direction.solved)
 
 
 def penalty(shape: Shape, levels: Array, penalties: Penalties) -> Array:
@@ -80,7 +71,8 @@ def merit(shape: Shape, local: Linearisation, changes: Array, penalties: Penalti
     levels = local.levels + changes
     m = shape.n_obj
     worst = capped_max(levels[:, :m], penalties.weights[:, :m])
-    return worst + local.tilt * changes[:, :m].sum(1) + penalty(shape, levels, penalties)
+    objectives = np.where(penalties.restores, 0, worst + local.tilt * changes[:, :m].sum(1))
+    return objectives + penalty(shape, levels, penalties)
 
 
 def merit_at(shape: Shape, local: Linearisation, values: Array, penalties: Penalties) -> Array:

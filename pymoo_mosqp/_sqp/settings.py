@@ -42,6 +42,7 @@ class Settings:
     kink_gain: float = 1e-4  # a step that gains this much is never idle
     on_front: float = 1e-3  # the distance behind the front within which a member counts as on it
     hopeless: float = 0.03  # times the distance behind the front: the least gain of a step back there
+    stationary: float = 1e-5  # of the violation: a restoration step that gains less is idle
     patience: int = 3  # idle steps in a row; a shortened one counts twice
 
     # Kinks
@@ -53,7 +54,7 @@ class Settings:
     least_tilt: float = 1e-60
     far: float = 1e4  # lengths; an end that takes such steps needs new scales more than a smaller rho
     own_precision: float = 1e-7  # of an objective's value; a smaller gain is not worth a longer front
-    tail: float = 1e-3  # the least gain in the front's extent for which rho shrinks
+    tail: float = 1e-3  # the least gain in the front's extent for which rho shrinks; less if steps are cheap
 
     precision: float = 1e-7  # in scales: how exactly an objective is held at a value
 

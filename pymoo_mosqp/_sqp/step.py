@@ -8,13 +8,12 @@ from typing import Protocol
 
 import numpy as np
 
-from .._matrices import SMALL
 from .._model.rounds import Points, Task
 from .._table import Array, Integers, Mask, is_empty
-from . import curvature, kinks, large_curvature
+from . import kinks
 from .cuts import Cuts
-from .directions import directions, models_of, subproblems_of
-from .ending import landed, less_tilted
+from .directions import HessianModel, directions, hessians_of, models_of
+from .ending import landed, less_tilted, with_restoration
 from .line_search import SearchStart, line_search, next_radius
 from .linearisation import Linearisation
 from .measuring import HessianSource, remeasured
@@ -46,13 +45,13 @@ class Stepper:
             _forget_other_combinations(frame.shape.discrete, members)
         local = models_of(frame, members, jacobians)
         bundles = members.bundle.copy()
-        learn = curvature.learn if frame.shape.n_var <= SMALL else large_curvature.learn
-        members.curvature[:] = learn(frame, members, local)
+        hessians = hessians_of(frame, members, local)
+        members.curvature[:] = hessians.learn(members, local)
 
-        if frame.shape.n_var <= SMALL:
-            members, verdict, done = yield from self._moved(members, local, behind)
-        else:
+        if hessians.is_dear:
             members, verdict, done = yield from self._moved_if_need_be(members, local, behind)
+        else:
+            members, verdict, done = yield from self._moved(members, local, hessians, behind)
         members.criticality[:] = verdict.criticality
 
         doubted = done & (verdict.status == int(Status.CONVERGED)) & (members.thorough | (members.steps > 0))
@@ -69,7 +68,7 @@ class Stepper:
         members.status[done] = verdict.status[done]
         if (rows := np.flatnonzero(done & ~frame.feasible(members.values))).size:
             members[rows] = yield from landed(frame, self.oracle.evaluate, members[rows], jacobians[rows])
-        return members
+        return with_restoration(frame, members)
 
     def _moved_if_need_be(
         self, members: AnyIterates, local: Linearisation, behind: Array
@@ -84,20 +83,20 @@ class Stepper:
             going = members[rows]
             slow = verdict.criticality[rows] > frame.settings.fast * going.criticality
             going.curvature[:] = yield from remeasured(frame, self.oracle, going, slow, self.random)
-            members[rows], verdict[rows], done[rows] = yield from self._moved(
-                going, local.view(rows), behind[rows]
-            )
+            local = local.view(rows)
+            task = self._moved(going, local, hessians_of(frame, going, local), behind[rows])
+            members[rows], verdict[rows], done[rows] = yield from task
         return members, verdict, done
 
     def _moved(
-        self, members: AnyIterates, local: Linearisation, behind: Array
+        self, members: AnyIterates, local: Linearisation, hessians: HessianModel, behind: Array
     ) -> Task[tuple[AnyIterates, Verdict, Mask]]:
         """The members after their subproblems and line searches, their verdicts, and a mask of who stops."""
         frame = self.frame
         settings = self.frame.settings
         members = members.copy()
-        subproblems = subproblems_of(frame, members, local)
-        direction, local, levels = yield from directions(frame, subproblems, local)
+        subproblems = hessians.subproblems(local)
+        direction, local = yield from directions(hessians, subproblems, local, members.restores)
         penalties = steered(frame.shape, local, direction, last_penalties(members, local))
         if isinstance(local, Cuts):
             mixed, offset = local.mixed(direction)
@@ -106,7 +105,8 @@ class Stepper:
         else:
             verdict = judge(frame, members, local, direction.multipliers)
         # A member that creeps towards the feasible set is as hopeless as one that creeps towards the front.
-        behind = behind + settings.hopeless * penalty(frame.shape, local.levels, penalties)
+        violation = penalty(frame.shape, local.levels, penalties)
+        behind = behind + settings.hopeless * violation
 
         members.multipliers[direction.solved] = (direction.multipliers / local.units)[direction.solved]
         members.prices[:] = penalties.weights / local.units
@@ -122,15 +122,15 @@ class Stepper:
             return members, verdict, done
 
         local, direction = local.view(rows), direction.view(rows)
-        search = SearchStart(
-            members.points[rows], local, levels[rows], direction, penalties[rows], subproblems, rows
-        )
+        search = SearchStart(members.points[rows], local, direction, penalties[rows], subproblems, rows)
         outcome = yield from line_search(frame, self.oracle.evaluate, search)
         least_gain = settings.hopeless * behind[rows] + 2 * merit_noise(local, direction.multipliers)
-        members.idle[rows] = idle_after(
-            settings, members.idle[rows], verdict.residual[rows], outcome, least_gain
-        )
         members.radius[rows] = next_radius(settings, local.radius, direction.step, outcome.alpha)
+        least_gain = np.where(members.restores[rows], settings.stationary * violation[rows], least_gain)
+        residual = np.where(direction.solved, verdict.residual[rows], 0)
+        members.idle[rows] = idle_after(settings, members.idle[rows], residual, outcome, least_gain)
+        # A restoration step that widens its trust region is on its way, however little it has gained.
+        members.idle[rows[~direction.solved & outcome.moved & (members.radius[rows] > local.radius)]] = 0
         members[rows], learnt = yield from kinks.after_search(
             frame, self.oracle.sample, members[rows], search, outcome, verdict[rows]
         )

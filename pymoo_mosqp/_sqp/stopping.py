@@ -16,6 +16,7 @@ from .settings import Frame, Settings
 from .subproblem import Direction
 
 CLEARLY = 10  # times an error: a quantity that is not an artefact of it
+RESTORATION = 4  # weights that change from step to step could make one cycle
 ON_BOUND = 1e-4  # in lengths; a variable this close counts towards the gap, and not towards the residual
 
 
@@ -52,9 +53,9 @@ def kkt_errors(
 
 
 def step_limit(frame: Frame, members: Iterates) -> Array:
-    """Each cut of rho grants as many steps again."""
+    """Each cut of rho grants as many steps again, and so does a restoration, several times over."""
     cuts = np.log(members.tilt / frame.settings.tilt) / math.log(frame.settings.tilt_cut)
-    return (50 + 5 * min(frame.shape.n_var, 100)) * (1 + cuts)
+    return (50 + 5 * min(frame.shape.n_var, 100)) * (1 + cuts + RESTORATION * members.restores)
 
 
 def _all_but_feasible(frame: Frame, local: Linearisation) -> Mask:
@@ -129,4 +130,5 @@ def extends_front(settings: Settings, local: Linearisation, direction: Direction
     real = (gain > least_gain + CLEARLY * merit_noise(local, multipliers)) & (
         pull > CLEARLY * local.gradient_error(multipliers)
     )
-    return direction.solved & real & (extension > settings.tail)
+    is_exact = ~local.slope_noise.any(1)  # so that a further step costs next to nothing
+    return direction.solved & real & (extension > settings.tail * np.where(is_exact, settings.tilt_cut, 1))

@@ -34,7 +34,7 @@ def breed(task: Round) -> Task[Findings]:
     view, rng, population = task.view, task.rng, task.memory.population
     gauge = view.gauge
     generations = max(1, task.effort // SIZE)
-    box = Box.around(gauge.scaling, task.base.X[0])
+    box = Box.around(gauge.scaling, task.base.X[0]).either(task.rng)
     if not len(population):
         population = yield from task.model.evaluate(box.uniform(SIZE, rng))
         generations -= 1

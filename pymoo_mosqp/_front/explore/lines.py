@@ -11,6 +11,7 @@ from ..._model.differences import moved
 from ..._model.model import Model
 from ..._model.rounds import Kind, Points, Task, values_at
 from ..._table import Array, Integers, Mask, empty_cells
+from ..box import Box
 
 VALLEYS = 24  # refined on each line
 REFINEMENTS = 3  # enough to rank valleys that differ by 1% of their depth
@@ -42,12 +43,11 @@ class Lines:
     def sample(self, model: Model, count: int, rng: np.random.Generator) -> Task[tuple[Lines, Points]]:
         """Add `count` points to each line: its bounds, and a randomly shifted grid between them."""
         x = self.x[self.variables]
-        reach = UNBOUNDED * model.scaling.lengths[self.variables]
-        lower, upper = model.shape.lower[self.variables], model.shape.upper[self.variables]
-        lower = np.where(np.isfinite(lower), lower, x - reach)
-        upper = np.where(np.isfinite(upper), upper, x + reach)
-        inner = (np.arange(count - 2) + rng.uniform(0.2, 0.8, (len(x), count - 2))) / max(1, count - 2)
-        new = np.column_stack([lower, lower[:, None] + (upper - lower)[:, None] * inner, upper])
+        box = Box.around(model.scaling, self.x, UNBOUNDED)
+        shares = np.zeros((count - 2, len(self.x)))
+        shares[:, self.variables] = (np.arange(count - 2) + rng.uniform(0.2, 0.8, (len(x), count - 2))).T
+        inner = box.spread(shares / max(1, count - 2))
+        new = np.vstack([box.low, inner, box.high])[:, self.variables].T
         lines = np.repeat(np.arange(len(x)), count)
         fresh = ~(new[:, :, None] == self.positions[:, None]).any(2).ravel()
         values = np.full((len(lines), model.shape.n_rows), np.nan)

@@ -25,7 +25,7 @@ def relax(task: Round) -> Task[Findings]:
     """Lower each objective from a random point, and restart from where that ends."""
     gauge = task.view.gauge
     ends = []
-    box = Box.around(gauge.scaling, task.base.X[0])
+    box = Box.around(gauge.scaling, task.base.X[0]).either(task.rng)
     steps = task.effort / (gauge.n_obj * task.view.step_price)
     starts = yield from task.model.evaluate(box.uniform(gauge.n_obj, task.rng))
     for objective in np.flatnonzero(starts.finite).tolist():

@@ -35,8 +35,8 @@ def restart(task: Round) -> Task[Findings]:
     rows = ranked(gauge, starts)[: 2 * count]
     if not gauge.shape.n_eq:
         rows = np.union1d(rows, ranked(gauge, starts, by_violation=False)[:count])
-    X = starts.X[rows] / gauge.scaling.lengths
-    known = archive.X[~archive.unrefined] / gauge.scaling.lengths
+    X = starts.X[rows] / view.lengths
+    known = archive.X[~archive.unrefined] / view.lengths
     chosen = starts[rows[farthest_first(X, count, distance_to(X, known))[0]]]
     memory = replace(task.memory, used=(*task.memory.used, *chosen.digests.tolist()))
     return Findings(memory, launched(gauge, chosen, Purpose.RESTART), new)

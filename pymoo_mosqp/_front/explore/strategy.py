@@ -23,7 +23,7 @@ def evolve(task: Round) -> Task[Findings]:
     """One run from a wide distribution until it has settled in a valley, where a member takes over."""
     gauge = task.view.gauge
     best = task.base.points[:0]
-    box = Box.around(gauge.scaling, task.base.X[0])
+    box = Box.around(gauge.scaling, task.base.X[0]).either(task.rng)
     aim = gauge.scales.apply(task.aim)
     distribution = Distribution.around(box.shares(task.base.X[0]), FIRST_WIDTH)
     count = generation_size(gauge.shape.n_var)
