@@ -66,6 +66,7 @@ def test_an_end_that_runs_out_of_steps_in_a_winding_valley_goes_on():
     assert result.F.min(0).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_an_endless_winding_valley_ends_the_run():
     def function(X):
         x, y = X.T

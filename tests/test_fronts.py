@@ -89,6 +89,7 @@ def test_a_short_branch_from_the_edge_of_a_hole_is_found(seed):
     assert ((F[:, 1] > 8) & (F[:, 1] < 16)).sum() >= 3
 
 
+@pytest.mark.slow
 def test_a_gap_whose_filling_finds_a_known_point_is_a_hole():
     """CTP2's front is in many short pieces. A gap that is tried again and again uses up the attempts."""
     result = solve(get_problem("ctp2"), pop_size=40, gradient="forward")

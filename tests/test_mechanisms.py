@@ -49,6 +49,7 @@ def ablation(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", LOSSES)
 def test_something_is_lost_without(mechanism, ablation):
     """Some mechanisms only insure against bad luck, and which seeds have that depends on the rounding."""
@@ -97,6 +98,7 @@ def test_a_budget_is_spent_on_valleys_but_not_on_a_smooth_problem():
     assert "local fronts" in rugged.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 4])
 def test_a_run_keeps_points_on_islands_where_no_member_can_settle(seed):
     assert len(solve(get_problem("ctp4"), ("n_eval", 25_000), seed=seed, gradient="forward").F) >= 8

@@ -117,7 +117,14 @@ def test_a_bad_region_is_refused_before_any_evaluation(region, cause):
 # refine
 
 
-@pytest.mark.parametrize("problem", [truss_problem(by_member=True), get_problem("dtlz2"), get_problem("tnk")])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        pytest.param(truss_problem(by_member=True), marks=pytest.mark.slow),
+        get_problem("dtlz2"),
+        get_problem("tnk"),
+    ],
+)
 def test_more_points_keep_the_converged_designs(problem):
     first = solve(problem, pop_size=20)
     before = shown(first.algorithm)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._model.scaling import Scaling
+from .._model.scaling import DIVERGED, Scaling
 from .._model.shape import Shape
 from .._table import Array, Mask
 
@@ -27,6 +27,7 @@ class Box:
         room = np.where(ranges.is_open, reach * scaling.lengths(near), np.inf)
         margin = np.where(ranges.is_continuous, 0, 0.5)  # so that each whole number is as likely
         low, high = np.maximum(ranges.low, near - room), np.minimum(ranges.high, near + room)
+        low, high = (np.where(ranges.is_open, side.clip(-DIVERGED, DIVERGED), side) for side in (low, high))
         return cls(low - margin, high + margin, scaling.shape, ranges.spans_decades)
 
     def either(self, rng: np.random.Generator) -> Box:

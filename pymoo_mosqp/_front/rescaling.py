@@ -80,11 +80,9 @@ def rescaled(view: View) -> Scales:
         scales = replace(scales, is_due=True)
     elif not scales.calibrations and view.has_gaps and len(view.settled):
         scales = replace(scales, is_due=True)
-    if not len(view.front):
-        return (
-            scales.reaching(gauge.objectives(view.members)) if gauge.scaling.ranges.is_open.any() else scales
-        )
-    return scales.following(gauge.objectives(view.archive)[view.front], noise)
+    if len(view.front):
+        return scales.following(gauge.objectives(view.archive)[view.front], noise)
+    return scales.reaching(gauge.objectives(view.members)) if gauge.scaling.ranges.is_open.any() else scales
 
 
 def unzoomed(gauge: Gauge, archive: Archive) -> Scales:

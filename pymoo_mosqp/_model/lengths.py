@@ -20,9 +20,7 @@ SWEEPS = 3
 def first_lengths(scaling: Scaling, guesses: Array) -> Scaling:
     """A range's width; or else the variable's size among the guesses, (k, n_var), or its limit's, or 1."""
     ranges = scaling.ranges
-    limit = np.abs(
-        np.where(np.isfinite(ranges.low), ranges.low, np.where(np.isfinite(ranges.high), ranges.high, 0))
-    )
+    limit = np.abs(np.nan_to_num([ranges.low, ranges.high], posinf=0, neginf=0)).max(0)
     size = np.abs(guesses).max(0, initial=0)
     size = np.where(size > 0, size, np.maximum(limit, 1))
     floors = np.where(ranges.is_continuous, np.where(ranges.is_open, size, ranges.widths), 1)

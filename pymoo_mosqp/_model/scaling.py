@@ -13,6 +13,7 @@ from .ranges import Ranges
 from .shape import Shape
 
 JUMP = 1e3  # times a value and its spread: the edge of a plateau, and no slope
+DIVERGED = 1e40  # |x|; an unbounded problem stalls here, before anything overflows
 SHORT = 300  # a variable whose range is so many of its least lengths acts by its magnitude
 ABOVE_NOISE = 10  # times the noise: a spread that noise cannot explain
 
@@ -140,8 +141,7 @@ class Scaling:
         lower, upper = self.room(X)
         inside = np.where(steps == 0, X, shape.clip(self.bent(self.unbent(X) + steps * self._strides(X))))
         moved = np.where(steps <= lower, shape.lower, np.where(steps >= upper, shape.upper, inside))
-        moved[..., shape.discrete] = X[..., shape.discrete]
-        return moved
+        return np.where(~shape.is_continuous | (self.ranges.is_open & (np.abs(moved) > DIVERGED)), X, moved)
 
     def lengths_since(self, before: Array, X: Array) -> Array:
         """The lengths that turn derivatives at earlier points into those that steps from X have."""

@@ -13,7 +13,7 @@ import numpy as np
 from .._model.shape import Shape
 from .._table import Array, Cells, Integers, Mask, Table, is_empty
 from .cuts import Cuts, CutSubproblems
-from .linearisation import Linearisation, violations
+from .linearisation import Linearisation, constraint_residuals
 from .members import Iterates
 from .settings import Frame
 from .subproblem import DenseSubproblems, Subproblems
@@ -77,16 +77,9 @@ class DenseHessians:
             rest = multipliers[:, None, kept:] @ changes[:, kept:]
             Y = np.concatenate([changes[:, :kept], rest, np.zeros_like(rest)], axis=1)
             singular = (local.singular | known.singular)[rows]
-            H = updated(
-                known.hessians[rows] * _areas(before)[:, None],
-                s[rows],
-                Y,
-                _weights(multipliers, kept),
-                singular,
-            )
-            known[rows] = DenseCurvature(
-                H / _areas(now)[:, None], members.X[rows], jacobians[rows], local.singular[rows]
-            )
+            H = known.hessians[rows] * _areas(before)[:, None]
+            H = updated(H, s[rows], Y, _weights(multipliers, kept), singular) / _areas(now)[:, None]
+            known[rows] = DenseCurvature(H, members.X[rows], jacobians[rows], local.singular[rows])
         result = members.curvature.copy()
         for i in np.union1d(rows, np.flatnonzero(is_empty(result))):
             result[i] = known[i].copy()  # a view would keep all members' matrices alive
@@ -94,26 +87,23 @@ class DenseHessians:
 
     def subproblems(self, local: Linearisation) -> Subproblems:
         """With B, the Lagrangian's Hessian for the guessed multipliers."""
-        B = self._weighted(_weights(local.multipliers / local.units, kept_rows(self.frame.shape)), local)
+        B = self._weighted(_weights(local.multipliers / local.units, kept_rows(self.frame.shape)))
         smooth = DenseSubproblems.of(self.frame.shape, local, B, self.frame.settings.qp_solver)
         return CutSubproblems(smooth) if isinstance(local, Cuts) else smooth
 
     def of_violation(self, local: Linearisation, rows: Integers) -> Array | None:
         """The convex part of sum_i r_i H_i, which Gauss and Newton leave out of |r|^2 / 2."""
         shape = self.frame.shape
-        missed = (
-            np.hstack([np.zeros((len(local), shape.n_obj)), violations(shape, local.levels)]) / local.units
-        )
+        missed = constraint_residuals(shape, local.levels) / local.units
         weights = np.hstack([missed[:, : kept_rows(shape)], np.zeros((len(local), 2))])
-        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(self._weighted(weights, local)[rows]))
+        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(self._weighted(weights)[rows]))
         return (vectors * np.maximum(eigenvalues, 0)[:, None]) @ vectors.swapaxes(1, 2)
 
-    def _weighted(self, weights: Array, local: Linearisation) -> Array:
+    def _weighted(self, weights: Array) -> Array:
         """(k, n, n), with the variables in lengths."""
         (k, count, n, _) = self.known.hessians.shape
-        return (weights[:, None] @ self.known.hessians.reshape(k, count, -1)).reshape(k, n, n) * _areas(
-            self.frame.scaling.lengths_since(self.known.x, self.X)
-        )
+        total = (weights[:, None] @ self.known.hessians.reshape(k, count, -1)).reshape(k, n, n)
+        return total * _areas(self.frame.scaling.lengths_since(self.known.x, self.X))
 
 
 def _areas(lengths: Array) -> Array:

@@ -17,7 +17,7 @@ from .._model.scaling import Scaling
 from .._model.shape import Shape
 from .._table import Array
 from . import qp, sparse_qp
-from .linearisation import Linearisation, infeasibility, violations
+from .linearisation import Linearisation, constraint_residuals, infeasibility
 
 Evaluate = Callable[[Array], Task[Points]]
 
@@ -80,8 +80,7 @@ def least_violation(
 def restoration_steps(shape: Shape, local: Linearisation, bends: Array | None) -> Array:
     """Steps (k, n_var) that lower the violations inside the trust region, whatever the objectives do."""
     violation = infeasibility(shape, local.levels)
-    missed = np.hstack([np.zeros((len(local), shape.n_obj)), violations(shape, local.levels)])
-    slope = np.linalg.norm(local.rows.weighted(missed), axis=1)
+    slope = np.linalg.norm(local.rows.weighted(constraint_residuals(shape, local.levels)), axis=1)
     # Either damping keeps a typical variable's step inside. The second lets it reach far on a slight slope.
     reach = np.sqrt(shape.n_var) * INNER_RADIUS * local.radius
     damping = np.minimum((violation / reach) ** 2, slope / reach)

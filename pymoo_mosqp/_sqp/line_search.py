@@ -83,7 +83,6 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
         step = a * d[rows] + a**2 * correction[rows]
         trial = yield from evaluate(frame.scaling.moved(X[rows], step))
         change = merit_at(shape, here, trial.values, penalty.view(rows)) - start[rows]
-        change[np.abs(trial.X).max(1) > settings.diverged] = np.inf
         passed = change <= settings.armijo_slope * alpha[rows] * slope[rows] + noise[rows]
         points[rows[passed]] = trial[passed]
         gain[rows[passed]] = -change[passed]

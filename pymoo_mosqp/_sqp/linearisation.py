@@ -190,6 +190,11 @@ def violations(shape: Shape, levels: Array) -> Array:
     return missed
 
 
+def constraint_residuals(shape: Shape, levels: Array) -> Array:
+    """The violations as weights on all rows, (k, n_rows), with zeros for the objectives."""
+    return np.pad(violations(shape, levels), ((0, 0), (shape.n_obj, 0)))
+
+
 def infeasibility(shape: Shape, levels: Array) -> Array:
     """Phi: the Euclidean norm of the violations."""
     if shape.n_rows == shape.n_obj:

@@ -2,7 +2,8 @@
 
 The weights w follow each output's own multiplier (Powell, 1978), so they are no larger than they must be.
 That goes for the objectives too: the max is the largest of their means in which none exceeds its w_j.
-sigma, on the Euclidean norm, covers the constraints that have no multiplier yet and the feasibility phase.
+sigma, on the Euclidean norm, covers the constraints that have no multiplier yet. In the feasibility phase,
+that norm is the whole merit.
 """
 
 from __future__ import annotations

@@ -27,7 +27,6 @@ class Settings:
     armijo_slope: float = 1e-4  # the paper's beta; small, so that full steps usually pass
     trials: int = 10  # each shortens the step 2 to 10 times
     corrects: bool = True  # whether a step that curved constraints spoil gets a second-order correction
-    diverged: float = 1e40  # |x|; an unbounded problem stalls here, before anything overflows
 
     # Curvature with many variables
     detect_after: int = 25  # steps of one member; by then detecting their sparsity costs about as much
