@@ -97,7 +97,7 @@ def test_the_step_lowers_the_merit_even_if_the_constraints_contradict(seed):
     subproblems = DenseSubproblems.of(frame.shape, local, np.eye(n)[None], "auto")
     hessians, restores = LargeHessians(frame, cells([None])), np.array([seed % 3 == 0])
     hessians.is_dear = False
-    (found, local), _ = run(directions(hessians, subproblems, local, restores), None)
+    (found, local, _), _ = run(directions(hessians, subproblems, local, restores), None)
     penalties = steered(frame.shape, local, found, Penalties(np.zeros((1, 6)), np.zeros(1), restores))
     before, after = (merit(frame.shape, local, local.rows.times(t * found.step), penalties) for t in (0, 1))
     assert ((local.lower <= found.step) & (found.step <= local.upper)).all()

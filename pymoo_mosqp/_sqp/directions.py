@@ -9,7 +9,7 @@ from .._model.rounds import Task, pause
 from .._table import Array, Cells, Integers, Mask, joined
 from .curvature import DenseHessians
 from .cuts import Cuts
-from .feasibility import restoration_steps
+from .feasibility import relaxed, restoration_steps
 from .large_subproblem import LargeHessians
 from .linearisation import Linearisation, linearise
 from .members import Iterates
@@ -31,11 +31,11 @@ def hessians_of(frame: Frame, members: Iterates, local: Linearisation) -> Hessia
 
 def directions(
     hessians: HessianModel, subproblems: Subproblems, local: Linearisation, restores: Mask
-) -> Task[tuple[Direction, Linearisation]]:
-    """The directions, and the models that they meet.
+) -> Task[tuple[Direction, Linearisation, Array]]:
+    """The directions, and the models and levels that they meet.
 
-    A member that `restores`, or whose subproblem has no solution, gets a restoration step, which is not
-    `solved`. The margins give way first, as inequalities without an interior have no room for them.
+    A subproblem without a solution is relaxed, and a member that `restores` ignores the objectives; neither
+    is `solved`. The margins give way first, as inequalities without an interior have no room for them.
     """
     shape = hessians.frame.shape
     direction = yield from solved(hessians, subproblems, np.arange(len(local)), local.levels)
@@ -43,10 +43,16 @@ def directions(
     if shape.n_ieq and (rows := np.flatnonzero(~direction.solved & ~restores)).size:
         local = local.without_margins(rows, shape.columns["G"])
         direction[rows] = yield from solved(hessians, subproblems, rows, local.levels[rows])
-    if (rows := np.flatnonzero(~direction.solved)).size:
+    levels = local.levels
+    if (rows := np.flatnonzero(~direction.solved & ~restores)).size:
+        towards, levels[rows] = relaxed(shape, local[rows])
+        second = yield from solved(hessians, subproblems, rows, levels[rows])
+        direction.step[rows] = np.where(second.solved[:, None], second.step, towards)
+    if (rows := np.flatnonzero(restores)).size:
         direction.step[rows] = restoration_steps(shape, local[rows], hessians.of_violation(local, rows))
-        direction.multipliers[rows] = local.multipliers[rows]
-    return direction, local
+    # A relaxed subproblem has hardly any room, so its multipliers are huge and mean nothing.
+    direction.multipliers[~direction.solved] = local.multipliers[~direction.solved]
+    return direction, local, levels
 
 
 def solved(

@@ -1,12 +1,14 @@
 """The feasibility phase: damped least-squares steps on the violations.
 
-A member whose subproblem has no solution takes such a step instead, to restore feasibility.
-The same step lands a point that has stopped just outside.
+Where the linearised constraints conflict, such a step shows how far they can be met, and the subproblem is
+relaxed to that (Omojokun, 1989). A member that stalls outside all the same takes these steps alone, to
+restore feasibility. The same step lands a point that has stopped just outside.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -77,20 +79,32 @@ def least_violation(
     return np.clip(np.select([held < 0, held > 0], [lower, upper], d), lower, upper)
 
 
+def relaxed(shape: Shape, local: Linearisation) -> tuple[Array, Array]:
+    """Steps towards the constraints, and levels for which those steps satisfy the subproblem."""
+    levels = local.levels
+    inner = replace(local, radius=INNER_RADIUS * local.radius)
+    # This damping keeps a typical variable's step within half of the radius.
+    damping = infeasibility(shape, levels) ** 2 / (shape.n_var * inner.radius**2)
+    steps = _towards(shape, inner, damping, None)
+    met = -local.changes(steps)
+    inequalities, equalities = shape.columns["G"], shape.columns["H"]
+    levels[:, inequalities] = np.minimum(levels, met)[:, inequalities]
+    levels[:, equalities] = met[:, equalities]
+    return steps, levels
+
+
 def restoration_steps(shape: Shape, local: Linearisation, bends: Array | None) -> Array:
     """Steps (k, n_var) that lower the violations inside the trust region, whatever the objectives do."""
-    violation = infeasibility(shape, local.levels)
     slope = np.linalg.norm(local.rows.weighted(constraint_residuals(shape, local.levels)), axis=1)
-    # Either damping keeps a typical variable's step inside. The second lets it reach far on a slight slope.
     reach = np.sqrt(shape.n_var) * INNER_RADIUS * local.radius
-    damping = np.minimum((violation / reach) ** 2, slope / reach)
-    lower, upper = local.box
-    return np.array(
-        [
-            least_violation(*local.constraints(i, shape), lower[i], upper[i], damping[i], bend)
-            for i, bend in enumerate(np.zeros(len(local)) if bends is None else bends)
-        ]
-    )
+    # The second damping lets a step reach far on a slight slope.
+    damping = np.minimum((infeasibility(shape, local.levels) / reach) ** 2, slope / reach)
+    return _towards(shape, local, damping, bends)
+
+
+def _towards(shape: Shape, local: Linearisation, damping: Array, bends: Array | None) -> Array:
+    limits = zip(*local.box, damping, np.zeros(len(local)) if bends is None else bends)
+    return np.array([least_violation(*local.constraints(i, shape), *own) for i, own in enumerate(limits)])
 
 
 def land(

@@ -16,7 +16,7 @@ from .settings import Frame, Settings
 from .subproblem import Direction, Subproblems
 
 INSIDE = 1.2  # times a constraint's second-order error: the correction after which a trial is clearly inside
-CONTRACTION = 0.25  # of the rise in the merit: what a correction may leave, if it is to be repeated
+CONTRACTION = 0.5  # of the rise in the merit: what a correction may leave, if it is to be repeated
 FIRST_CURVATURE = 0.25  # the error that is assumed for each squared length, and doubled after each failure
 
 
@@ -26,6 +26,7 @@ class SearchStart:
 
     points: Points
     local: Linearisation
+    levels: Array  # for which the subproblems were solved
     direction: Direction
     penalties: Penalties
     subproblems: Subproblems
@@ -110,7 +111,7 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
         curved &= settings.corrects & ~penalty.restores[rows]
         if curved.any():
             which = rows[curved]
-            levels = here.levels + deviation / a**2
+            levels = search.levels[rows] + deviation / a**2
             second = search.subproblems.solve(search.members[which], levels[curved])
             change_of_step = second.step - d[which]
             modest = second.solved & (alpha[which] * np.abs(change_of_step).max(1) < np.abs(d[which]).max(1))

@@ -2,8 +2,8 @@
 
 The weights w follow each output's own multiplier (Powell, 1978), so they are no larger than they must be.
 That goes for the objectives too: the max is the largest of their means in which none exceeds its w_j.
-sigma, on the Euclidean norm, covers the constraints that have no multiplier yet. In the feasibility phase,
-that norm is the whole merit.
+sigma, on the Euclidean norm, covers the constraints that have no multiplier yet and relaxed steps.
+While a member restores feasibility, that norm is the whole merit.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 
 from .._model.shape import Shape
 from .._table import Array, Mask, Table
-from .linearisation import Linearisation, violations
+from .linearisation import Linearisation, infeasibility, violations
 from .members import Iterates
 from .subproblem import Direction
 
@@ -33,11 +33,14 @@ class Penalties(Table):
 def last_penalties(members: Iterates, local: Linearisation) -> Penalties:
     """Those of the members' last steps, in today's units."""
     weights = np.where(np.isfinite(local.units), members.prices * local.units, 0)
-    return Penalties(weights, members.penalty, np.zeros(len(members), dtype=bool))
+    return Penalties(weights, members.penalty, members.restores)
 
 
 def steered(shape: Shape, local: Linearisation, direction: Direction, last: Penalties) -> Penalties:
-    """Penalties for which the step is a descent direction. A restoration step is judged by the violation."""
+    """Penalties for which the step is a descent direction (after Byrd, Nocedal and Waltz, 2008).
+
+    A relaxed step lowers only the norm of the violations, so then sigma alone must outweigh the objectives.
+    """
     m = shape.n_obj
     solved = direction.solved[:, None]
     multipliers = np.abs(direction.multipliers)
@@ -45,7 +48,16 @@ def steered(shape: Shape, local: Linearisation, direction: Direction, last: Pena
     weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights / DECAY), 0)
     weights[:, :m] = np.where(solved & (multipliers[:, :m] > 0), np.minimum(weights[:, :m], 1), 1)
     sigma = np.maximum(LEAST_SIGMA * local.size, last.sigma / DECAY)
-    return Penalties(weights, np.where(direction.solved, sigma, 1), ~direction.solved)
+    if solved.all():
+        return Penalties(weights, sigma, last.restores)
+
+    without = Penalties(weights, np.zeros(len(local)), last.restores)
+    changes = local.changes(direction.step)
+    rise = merit(shape, local, changes, without) - merit(shape, local, np.zeros_like(changes), without)
+    fall = infeasibility(shape, local.levels) - infeasibility(shape, local.levels + changes)
+    needed = np.where(~direction.solved & (fall > 0), 2 * np.maximum(rise, 0) / fall, 0)
+    sigma = np.maximum(needed + LEAST_SIGMA * local.size, sigma)
+    return Penalties(weights, np.where(last.restores, 1, sigma), last.restores)
 
 
 def penalty(shape: Shape, levels: Array, penalties: Penalties) -> Array:

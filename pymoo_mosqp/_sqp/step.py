@@ -96,7 +96,7 @@ class Stepper:
         settings = self.frame.settings
         members = members.copy()
         subproblems = hessians.subproblems(local)
-        direction, local = yield from directions(hessians, subproblems, local, members.restores)
+        direction, local, levels = yield from directions(hessians, subproblems, local, members.restores)
         penalties = steered(frame.shape, local, direction, last_penalties(members, local))
         if isinstance(local, Cuts):
             mixed, offset = local.mixed(direction)
@@ -122,15 +122,18 @@ class Stepper:
             return members, verdict, done
 
         local, direction = local.view(rows), direction.view(rows)
-        search = SearchStart(members.points[rows], local, direction, penalties[rows], subproblems, rows)
+        search = SearchStart(
+            members.points[rows], local, levels[rows], direction, penalties[rows], subproblems, rows
+        )
         outcome = yield from line_search(frame, self.oracle.evaluate, search)
         least_gain = settings.hopeless * behind[rows] + 2 * merit_noise(local, direction.multipliers)
         members.radius[rows] = next_radius(settings, local.radius, direction.step, outcome.alpha)
-        least_gain = np.where(members.restores[rows], settings.stationary * violation[rows], least_gain)
-        residual = np.where(direction.solved, verdict.residual[rows], 0)
+        restores = members.restores[rows]
+        least_gain = np.where(restores, settings.stationary * violation[rows], least_gain)
+        residual = np.where(restores, 0, verdict.residual[rows])
         members.idle[rows] = idle_after(settings, members.idle[rows], residual, outcome, least_gain)
         # A restoration step that widens its trust region is on its way, however little it has gained.
-        members.idle[rows[~direction.solved & outcome.moved & (members.radius[rows] > local.radius)]] = 0
+        members.idle[rows[restores & outcome.moved & (members.radius[rows] > local.radius)]] = 0
         members[rows], learnt = yield from kinks.after_search(
             frame, self.oracle.sample, members[rows], search, outcome, verdict[rows]
         )

@@ -7,8 +7,8 @@ In scaled units, for a member at x with aim a:
                            g_i + margin + grad g_i' d <= 0,   h_k + grad h_k' d = 0
                            xl <= x + d <= xu,   |d| <= radius in each variable
 
-The aim is that of Pascoletti and Serafini (1984). Where the constraints cannot all be met, a step of
-the feasibility phase takes its place.
+The aim is that of Pascoletti and Serafini (1984). Where the constraints cannot all be met, the feasibility
+phase relaxes their levels until they can; so like the paper's QP(x), it always has a solution.
 """
 
 from __future__ import annotations
