@@ -103,8 +103,13 @@ def restoration_steps(shape: Shape, local: Linearisation, bends: Array | None) -
 
 
 def _towards(shape: Shape, local: Linearisation, damping: Array, bends: Array | None) -> Array:
-    limits = zip(*local.box, damping, np.zeros(len(local)) if bends is None else bends)
-    return np.array([least_violation(*local.constraints(i, shape), *own) for i, own in enumerate(limits)])
+    lower, upper = local.box
+    return np.array(
+        [
+            least_violation(*local.constraints(i, shape), lower[i], upper[i], damping[i], bend)
+            for i, bend in enumerate(np.zeros(len(local)) if bends is None else bends)
+        ]
+    )
 
 
 def land(
