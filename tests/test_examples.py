@@ -108,6 +108,7 @@ def test_reactor_equalities_hold_on_a_simulated_batch():
     assert np.abs(H).max() < 1e-4  # the midpoint rule's own error
 
 
+@pytest.mark.slow
 def test_benchmark_rewrites_its_page(run, benchmark_module):
     page = Path(shutil.copy(ROOT / "docs" / "benchmarks.md", "."))
     before = page.read_text(encoding="utf-8")
@@ -134,6 +135,7 @@ def test_coco_counts_the_evaluations_until_a_target(benchmark_module):
     assert [problem.evaluations_to(loss) for loss in (0.3, 0.2, 0.11, 0.1)] == [3, 4, 5, np.inf]
 
 
+@pytest.mark.slow
 def test_the_paper_study_runs_resumes_and_fills_its_page(tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(EXAMPLES)
     study = importlib.import_module("paper_study")

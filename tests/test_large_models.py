@@ -85,6 +85,7 @@ def test_every_qp_solver_serves_a_sparse_model(qp_solver, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_a_control_problem_reaches_its_limits_without_a_dense_array():
     car = Car(1000)
     tracemalloc.start()

@@ -45,6 +45,7 @@ def rows(X):
     ("name", "size", "generations"),
     [("truss2d", 50, 50), ("kursawe", 50, 50), ("welded_beam", 20, 10), ("dtlz2", 20, 5)],
 )
+@pytest.mark.slow
 def test_few_generations_give_a_full_front_as_good_as_that_of_nsga2(name, size, generations):
     ours, theirs = (
         minimize(get_problem(name), kind(size), ("n_gen", generations), seed=1) for kind in (MOSQP, NSGA2)
@@ -82,6 +83,7 @@ def test_a_tolerance_ends_a_run_that_has_only_its_search_left():
 
 
 @pytest.mark.parametrize("name", ["osy", "welded_beam", "carside"])
+@pytest.mark.slow
 def test_more_budget_is_used_and_never_gives_a_clearly_worse_front(name):
     problem, budgets = get_problem(name), np.array([300, 500, 750, 1000, 1500, 2500])
     results = [solve(problem, ("n_eval", int(budget))) for budget in budgets]

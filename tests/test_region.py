@@ -34,6 +34,7 @@ def assert_spans(values, least, most):
 
 
 @both_ways
+@pytest.mark.slow
 def test_the_ends_of_the_truss_lie_on_the_limits(way):
     result = way(truss_problem(by_member=True), pop_size=20, region={0: (3000, 4000)})
     assert len(result.F) == 20
@@ -43,6 +44,7 @@ def test_the_ends_of_the_truss_lie_on_the_limits(way):
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.floats(0.02, 0.8), st.floats(-4, -0.8), st.integers(0, 1), st.integers(0, 99))
+@pytest.mark.slow
 def test_any_stretch_of_a_curve(least, log_width, j, seed):
     most = least + 10**log_width
     result = solve(Formula(b, 3), seed=seed, pop_size=12, region={j: (least, most)})

@@ -122,7 +122,8 @@ def test_clipped_constraints():
     assert count(result, "converged") >= 90
 
 
-@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_the_lightest_truss_under_its_largest_stress(seed):
     problem = truss_problem(by_member=False)
     assert solve(problem, seed=seed, pop_size=30).F[:, 0].min() < 1.02 * 1593.18
