@@ -10,6 +10,9 @@ from models import B, assert_b_front, b_jacobian
 from pymoo.problems import get_problem
 from runs import n_eval
 from scipy.integrate import solve_ivp
+from tasks import for_random_cases, run, unit_scaling
+
+from pymoo_mosqp._model.roughness import PLACES, Roughness
 
 OPEN = {"xl": -np.inf, "xu": np.inf}
 
@@ -220,6 +223,17 @@ def test_a_loose_ode_solver_is_noticed(rtol):
         Formula(lambda X: np.array([errors(p) for p in X]), xl=0.3, xu=2.0), pop_size=10, explore=False
     )
     assert ("tighten the tolerances" in result.message) == (count(result, "converged") == 0) == (rtol > 1e-3)
+
+
+@for_random_cases
+def test_the_walls_of_the_box_are_no_jumps(seed):
+    """A line through the middle of a narrow box would meet many of them, at one place after another."""
+    rng = np.random.default_rng(seed)
+    slopes, x = rng.normal(size=(30, 2)), rng.uniform(0.25, 0.4, 30)
+    task = Roughness().after_line(unit_scaling(30), x, np.ones(2), seed)
+    roughness, spent = run(task, lambda X: X @ slopes)
+    assert roughness.jumps == (0,)
+    assert spent == len(PLACES)
 
 
 def test_one_cliff_is_no_noise():

@@ -13,6 +13,7 @@ from .scaling import Scaling
 
 ORDER = 4  # of the differences, which a jump J makes as large as 3 J
 SPACING = 0.06  # in lengths
+PLACES = 0.2 + np.arange(2.0 * ORDER + 1)  # in spacings
 HALVINGS = 7
 STAYS = 0.8  # of a difference: what two halvings must each leave. A kink leaves about half, and a bend 1/16.
 LEAST, MOST = 3e-5, 0.3  # in scales: a smaller jump does no harm, and a larger one is the model's own
@@ -40,6 +41,8 @@ class Roughness:
         """With one more line, in a random direction from x."""
         rng = np.random.default_rng([seed, 0, len(self.jumps)])
         direction = SPACING * inward_direction(scaling.shape, x, scaling.reach(x), rng)
+        # The whole line stays in the box, as bends at several bounds can pass for a jump.
+        direction = (scaling.shape.clip(x + PLACES[-1] * direction) - x) / PLACES[-1]
         least = np.maximum(LEAST, 30 * scaling.noise[: len(scale)] / scale)
         return Roughness((*self.jumps, (yield from _jump_along(scaling, x, direction, scale, least))))
 
@@ -52,7 +55,7 @@ def _jump_along(scaling: Scaling, x: Array, direction: Array, scale: Array, leas
             :, : len(scale)
         ] / scale
 
-    places = 0.2 + np.arange(2.0 * ORDER + 1)
+    places = PLACES
     values = yield from line(places)
     sizes: list[float] = []
     while True:
