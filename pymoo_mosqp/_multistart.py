@@ -63,7 +63,7 @@ class MultistartRun(MethodRun):
         if (outside := self._stopped_outside(members)).any():
             points = members.points[outside]
             reach = LAST_MOVE * self.tol
-            members[outside] = yield from self.landed(points, jacobians[outside], reach)
+            members[outside] = yield from self.projected(points, jacobians[outside], reach)
 
     def _stopped_outside(self, members: Members) -> Mask:
         return ~members.moving & (self.model.shape.violation(members.values) > 0)

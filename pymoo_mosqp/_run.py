@@ -14,7 +14,7 @@ from ._model.model import Model
 from ._model.rounds import Points, Task
 from ._model.shape import Shape
 from ._region import Region
-from ._sqp.feasibility import land
+from ._sqp.feasibility import project
 from ._sqp.members import Members, Status
 from ._table import Array, Integers, empty_cells
 
@@ -122,10 +122,10 @@ class MethodRun:
         rows = np.flatnonzero(self.members.moving)
         return rows[: max(1, int(min(len(rows), evaluations / (self.model.cost + 4))))]
 
-    def landed(self, points: Points, jacobians: Array, reach: float) -> Task[Points]:
+    def projected(self, points: Points, jacobians: Array, reach: float) -> Task[Points]:
         """Points just outside, moved into the feasible set by at most `reach` in the user's units."""
         unscaled = replace(self.model.scaling, floors=np.ones(self.model.shape.n_var))
-        return land(unscaled, self.model.evaluate, points, jacobians, reach)
+        return project(unscaled, self.model.evaluate, points, jacobians, reach)
 
     def with_points(self, points: Points) -> MethodRun:
         """A state to be shown, with the points that an unfinished generation has evaluated."""

@@ -19,36 +19,20 @@ from pymoo_mosqp._front.selection import (
 from pymoo_mosqp._model.rounds import digests
 
 
-def straight(positions, holes=(), sides=()):
+def straight(positions, failed=()):
     s = np.array(positions, dtype=float)
-    return Curve(np.arange(len(s)), np.column_stack([s, -s]) / 2, s, np.array(holes), np.array(sides))
+    return Curve(np.arange(len(s)), np.column_stack([s, -s]) / 2, s, np.array(failed))
 
 
-def test_gaps_are_filled_evenly_and_holes_are_left():
-    slots = straight([0, 4, 10, 12], holes=[7], sides=[0]).slots(size=8)
-    np.testing.assert_allclose(slots.position, [1, 2, 3, 11])
-    np.testing.assert_allclose(slots.width, [2, 4, 2, 2])  # so the middle of a gap comes first
+def test_gaps_are_filled_evenly_and_discontinuities_are_left():
+    starts, widths = straight([0, 4, 10, 12], failed=[7]).starts(size=8)
+    np.testing.assert_allclose(starts.places @ [1, -1], [2, 1, 3, 11])  # the middle of a gap comes first
+    np.testing.assert_allclose(widths, [4, 2, 2, 2])
 
 
-def test_a_hole_is_approached_from_the_side_that_has_not_failed():
-    edges, positions = straight([0, 4, 10, 12], holes=[4.1], sides=[1]).extensions(8, np.ones((4, 2)))
-    assert edges.tolist() == [2]
-    np.testing.assert_allclose(positions, [7])
-
-
-def test_an_edge_whose_tangent_is_soon_dominated_is_not_extended():
-    F = np.array([[0, 1], [0.3, 0.5], [0.7, 0.499], [1, 0]])
-    curve = Curve.through(np.arange(4), F, np.array([1, -1]), np.array([[0.5, 0.5]]), np.full((1, 2), np.nan))
-    assert curve.extensions(100, np.ones((4, 2)))[0].tolist() == [1]
-
-
-def test_blends_follow_a_cubic_set_and_ignore_a_jump():
-    curve = straight(np.arange(8))
-    X = np.column_stack([curve.s, curve.s**3 / 200 + 50 * (curve.s > 6)])
-    slots = curve.slots(size=15)[np.arange(6)]
-    parents, weights = curve.cubics(slots, X, exact=np.ones(8, dtype=bool))
-    np.testing.assert_allclose((weights * X[parents, 1]).sum(1), slots.position**3 / 200, atol=1e-12)
-    assert not curve.cubics(slots, X, exact=np.zeros(8, dtype=bool))[1][:, 2:].any()
+def test_a_crowded_point_goes_but_the_end_of_a_piece_stays():
+    curve = straight([0, 0.1, 2, 3.9, 4, 10, 12], failed=[7])
+    assert curve.uncrowded(size=5).s.tolist() == [0, 2, 4, 10, 12]
 
 
 def test_a_curve_is_told_from_a_surface():
@@ -68,7 +52,7 @@ def test_a_point_with_a_smaller_rho_keeps_a_smaller_gain():
 
 def test_only_a_clear_gain_without_any_loss_beats_a_point():
     points = np.array([[0, 5], [0, 1.001], [-0.1, 5]])
-    assert beaten(points, np.array([[0.0, 1]]), gain=0.01, tilt=0).tolist() == [True, False, False]
+    assert beaten(points, np.array([[0.0, 1]]), gain=0.01, rho=0).tolist() == [True, False, False]
 
 
 def test_thinning_keeps_the_ends_and_drops_the_crowd():

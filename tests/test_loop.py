@@ -1,103 +1,71 @@
-"""The default method's loop: its archive, its ledger, its choice, and what each mechanism buys."""
+"""The default method's loop: its archive, its tabu lists, its budget, and whole runs."""
 
 from dataclasses import replace
 
 import moocore
 import numpy as np
 import pytest
-from formulas import Formula, b, columns, count, solve
+from formulas import Formula, columns, count, solve
 from models import B
 from pymoo.problems import get_problem
 from scipy.spatial.distance import pdist
 
 from pymoo_mosqp import MOSQP
 from pymoo_mosqp._budget import Budget
-from pymoo_mosqp._front import stepping
-from pymoo_mosqp._front.archive import Archive, absorbed
-from pymoo_mosqp._front.choice import Choice
-from pymoo_mosqp._front.ledger import Attempts, Ledger
-from pymoo_mosqp._front.members import Purpose
-from pymoo_mosqp._front.proposals import Proposals
+from pymoo_mosqp._front import loop, state
+from pymoo_mosqp._front.absorbing import absorbed
+from pymoo_mosqp._front.archive import Archive
+from pymoo_mosqp._front.tabu import Tabu
 from pymoo_mosqp._model.rounds import Points
 from pymoo_mosqp._sqp.members import Status
 from pymoo_mosqp._table import empty_cells
 
 
 @pytest.fixture
-def view():
+def front():
     """Of a run that has not begun, so the scales are 1 and the scaled objectives are F - 1."""
     with np.errstate(all="ignore"):
-        yield MOSQP(10, gradient="forward").setup(B(), seed=1)._journal.run.view()
+        yield MOSQP(10, gradient="forward").setup(B(), seed=1)._journal.run.front
 
 
-def points(F, status=Status.UNREFINED):
+def after(front, F, status=Status.UNREFINED):
+    """The front with these points, whose x is their F."""
     F = np.array(F, dtype=float)
-    archive = Archive.of_points(Points(F.copy(), F, empty_cells(len(F))), Purpose.NONE)
-    archive.status[:] = status
-    return archive
+    new = Archive.of_points(Points(F.copy(), F, empty_cells(len(F))))
+    new.status[:] = status
+    return replace(front, archive=absorbed(front, new))
 
 
-def front(archive):
-    return sorted(archive.values[archive.on_front].tolist())
+def shown(front):
+    return sorted(front.archive.values[front.rows].tolist())
 
 
-# The archive and the ledger
+def test_a_refined_point_gives_way_only_to_a_clearly_better_one(front):
+    front = after(after(front, [[0, 1], [1, 0]], Status.CONVERGED), [[0, 0.9995], [1, -0.1], [2, 2]])
+    assert front.archive.values[front.refined].tolist() == [[0, 1]]
+    assert [1, -0.1] in shown(front)
+    assert [2, 2] not in shown(front)
 
 
-def test_a_settled_point_gives_way_only_to_a_clearly_better_candidate(view):
-    settled = absorbed(view.gauge, view.archive, points([[0, 1], [1, 0]], Status.CONVERGED))
-    archive = absorbed(view.gauge, settled, points([[0, 0.9995], [1, -0.1], [2, 2]]))
-    assert archive.values[archive.settled].tolist() == [[0, 1]]
-    assert [1, -0.1] in front(archive)
-    assert [2, 2] not in front(archive)
+def test_of_two_points_at_one_place_the_better_status_stays(front):
+    statuses = [Status.STALLED, Status.CONVERGED, Status.UNREFINED]
+    front = after(front, [[0.5, 0.5], [0.50001, 0.49999], [0.49999, 0.50001]], statuses)
+    assert front.archive.status[front.rows].tolist() == [Status.CONVERGED]
 
 
-def test_of_two_points_at_one_place_the_better_status_stays(view):
-    new = points([[0.5, 0.5]], Status.STALLED) + points([[0.50001, 0.49999]], Status.CONVERGED)
-    archive = absorbed(view.gauge, view.archive, new + points([[0.49999, 0.50001]]))
-    assert archive.status[archive.on_front].tolist() == [Status.CONVERGED]
-
-
-def test_the_archive_stays_small_and_keeps_the_ends(view):
-    archive, rng = view.archive, np.random.default_rng(0)
+def test_the_archive_stays_small_and_keeps_the_ends(front):
+    rng = np.random.default_rng(0)
     for _ in range(20):
         t = np.r_[0, 1, rng.random(200)]
-        archive = absorbed(view.gauge, archive, points(np.r_[np.c_[t, 1 - t], np.c_[t, 2 - t]]))
-        assert len(archive) <= 40
-    assert np.diff(front(archive), axis=0)[:, 0].max() < 0.07
-    assert front(archive)[:: len(front(archive)) - 1] == [[0, 1], [1, 0]]
+        front = after(front, np.r_[np.c_[t, 1 - t], np.c_[t, 2 - t]])
+        assert len(front.archive) <= 40
+    assert np.diff(shown(front), axis=0)[:, 0].max() < 0.07
+    assert shown(front)[:: len(shown(front)) - 1] == [[0, 1], [1, 0]]
 
 
-def test_an_attempt_lapses_when_the_front_beside_it_improves(view):
-    places = np.array([[0.0, 1], [1, 0]])
-    ledger = Ledger(Attempts.at(Purpose.SCAN, places, places))
-    better = view.gauge.scales.apply(np.array([[0, 0.9], [0.9, 0.1], [1, 0]]))
-    assert ledger.lapsed(view.gauge, better).attempts.aim.tolist() == [[1, 0]]
-
-
-# The choice
-
-
-def chosen(view, budget, gains, prices, spent=1000):
-    rows = np.zeros(len(gains), dtype=int)
-    offers = Proposals.of(
-        Purpose.QUICK_SCAN, np.zeros((len(rows), 2)), rows, gain=np.array(gains), price=np.array(prices)
-    )
-    return Choice(view, budget, spent).among(offers).price.tolist()
-
-
-@pytest.mark.parametrize(
-    ("budget", "spent", "expected"),
-    [
-        (Budget(), 1000, [30, 20, 40]),  # the last has less than a hundredth of the best rate
-        (Budget(), 40, [30, 20]),
-        (Budget(evaluations=60), 1000, [30, 20]),
-        (Budget(evaluations=25), 1000, [20]),
-        (Budget(generations=5), 40, [30, 20, 40, 50]),
-    ],
-)
-def test_proposals_go_by_gain_for_their_price(view, budget, spent, expected):
-    assert chosen(view, budget, [100, 300, 120, 1], [20, 30, 40, 50], spent) == expected
+def test_a_tabu_expires_when_the_front_beside_it_improves(front):
+    tabu = Tabu.at(np.array([[0.0, 1], [1, 0]]))
+    assert tabu.current(after(front, [[0, 0.9], [0.9, 0.1], [1, 0]])).places.tolist() == [[1, 0]]
 
 
 def test_time_is_planned_for_as_the_evaluations_that_it_pays_for():
@@ -154,29 +122,10 @@ def test_a_useful_front_comes_long_before_the_exact_one(options):
     assert problem.evaluations_to(0.9, result.F) < problem.count / 6
 
 
-def test_members_step_from_the_best_point_for_their_aim(monkeypatch):
-    def function(X):  # ridges, on which a member crawls and a blend does not
-        return np.sqrt(b(X[:, :2])) ** 2 + 10 * np.linalg.norm(X[:, 2:] - X[:, :1], axis=1, keepdims=True)
-
-    jumps, original = [], stepping._from_best_points
-
-    def watched(view, members):
-        moved = original(view, members)
-        rows = (moved.X != members.X).any(1)
-        jumps.extend((stepping._merits(view, members) - stepping._merits(view, moved))[rows])
-        return moved
-
-    monkeypatch.setattr(stepping, "_from_best_points", watched)
-    solve(Formula(function, 6), ("n_eval", 1500))
-    assert jumps
-    assert min(jumps) > 0
-
-
-def test_a_run_that_gives_up_says_so():
-    algorithm = MOSQP().setup(B(), seed=1)
-    run = algorithm._journal.run
-    run.tuning = replace(run.tuning, generations=3)
-    assert "gave up" in algorithm.run().message
+def test_a_run_that_gives_up_says_so(monkeypatch):
+    for module in loop, state:
+        monkeypatch.setattr(module, "MOST_GENERATIONS", 3)
+    assert "gave up" in solve(B()).message
 
 
 @pytest.mark.parametrize("termination", [None, ("n_eval", 300), ("n_gen", 12)], ids=str)

@@ -12,34 +12,29 @@ from pymoo.problems import get_problem
 from runs import n_eval
 
 ABLATION = Path(__file__).parents[1] / "examples" / "ablation"
-SEEDS = 12
+SEEDS = range(101, 107)  # not those of the table in the docs, from which these cases were chosen
+VOLUME, GAP, COST, CONVERGED = range(4)
 
-# A problem, what is lost on it without the mechanism, how much at least, and the first seed to try.
+# A problem, and what is lost on it without the mechanism.
 LOSSES = {
-    "Second-order correction": ("Ball, undefined outside", "cost", 2, 1),
-    "Shrinking ρ at the ends": ("Steep end", "gap", 0.5, 1),
-    "Bundles": ("Rotated 1-norm", "converged", 50, 1),
-    "Lengths": ("Mixed units", "converged", 50, 1),
-    "Stairs": ("Ball, a rounded input", "cost", 2, 1),
-    "Two steps of differences": ("Ball, a rounded constraint", "converged", 30, 1),
-    "Shared probes": ("ZDT1", "cost", 1.8, 1),
-    "Foothold": ("Ball, undefined outside", "volume", 0.9, 1),
-    "Waiting": ("Ball", "cost", 1.3, 1),
-    "Predictions": ("Ball, 150 evaluations", "volume", 0.05, 1),
-    "Landed iterates": ("Ball, 150 evaluations", "volume", 0.05, 1),
-    "Cubic blends": ("Ball", "cost", 1.05, 1),
-    "Inherited Hessians": ("Rotated ellipsoids", "cost", 2, 1),
-    "Borrowed Jacobians": ("Ball", "cost", 1.2, 1),
-    "Jumps to the best point": ("ZDT3", "cost", 1.5, 2),
-    "Extensions": ("ZDT3", "gap", 0.04, 1),
-    "Giving up far behind": ("ZDT6", "cost", 1.25, 4),
-    "Strays": ("OSY", "gap", 0.1, 2),
-    "Scans": ("ZDT6", "gap", 0.1, 1),
-    "Quick scans": ("KURSAWE", "gap", 0.1, 6),
-    "Restarts": ("TNK", "gap", 0.1, 2),
-    "Relaxation": ("Power flow", "volume", 0.9, 1),
-    "Genetic algorithm": ("Rotated ZDT4", "volume", 0.3, 2),
-    "CMA-ES": ("Rotated ZDT4", "volume", 0.3, 1),
+    "Second-order correction": ("Ball, undefined outside", COST),
+    "Shrinking ρ at the minima": ("Steep end", GAP),
+    "Bundles": ("Rotated 1-norm", CONVERGED),
+    "Lengths": ("Mixed units", CONVERGED),
+    "Finding quantised inputs": ("Ball, a rounded input", COST),
+    "Two steps of differences": ("Ball, a rounded constraint", CONVERGED),
+    "One difference for all bounds": ("ZDT1", COST),
+    "Predictor steps": ("Ball, 150 evaluations", VOLUME),
+    "Projected iterates": ("Ball, 150 evaluations", VOLUME),
+    "Inherited Hessians": ("Rotated ellipsoids", COST),
+    "Borrowed Jacobians": ("Ball", COST),
+    "Continuation": ("ZDT3", GAP),
+    "Isolated points": ("OSY", GAP),
+    "Multistart": ("TNK", GAP),
+    "Starts without constraints": ("Power flow", VOLUME),
+    "Coordinate search": ("ZDT6", GAP),
+    "CMA-ES": ("Rotated ZDT4", VOLUME),
+    "Genetic algorithm": ("Rounded variables", VOLUME),
 }
 
 
@@ -51,28 +46,31 @@ def ablation(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mechanism", LOSSES)
-def test_something_is_lost_without(mechanism, ablation):
-    """Some mechanisms only insure against bad luck, and which seeds have that depends on the rounding."""
-    effects, (case, measure, least, first) = ablation("effects"), LOSSES[mechanism]
-
-    def loss(seed):
-        whole, without = (effects.run(name, case, seed) for name in (None, mechanism))
-        return getattr(effects.effect([whole], [without]), measure)
-
-    assert any(loss(seed) >= least for seed in range(first, first + SEEDS))
+def test_more_is_lost_without_it_than_with_other_random_numbers(mechanism, ablation):
+    effects, (case, measure) = ablation("effects"), LOSSES[mechanism]
+    whole, placebo, without = (
+        [effects.run(name, case, seed) for seed in SEEDS]
+        for name in (None, ablation("mechanisms").PLACEBO, mechanism)
+    )
+    for reference in whole, placebo:
+        mean, error = effects.interval(effects.losses(reference, without)[:, measure])
+        assert mean > error
 
 
 def test_the_page_and_these_tests_have_every_mechanism(ablation):
+    mechanisms = ablation("mechanisms")
     page = (ABLATION.parents[1] / "docs" / "mechanisms.md").read_text(encoding="utf-8")
-    table = page.split("ablation -->")[1]
-    rows = [line.split(" | ")[0][2:] for line in table.strip().splitlines()[2:-2]]
-    assert rows == list(LOSSES) == list(ablation("mechanisms").SWITCHES)
+    assert list(LOSSES) == [*mechanisms.OF_THE_METHOD, *mechanisms.OF_THE_SEARCH]
+    assert all(f"\n| {name} | " in page for name in [mechanisms.PLACEBO, *LOSSES])
 
 
-def test_the_script_prints_a_row():
-    command = [sys.executable, "-X", "utf8", ABLATION, "Cubic blends", "--only", "Ball", "--seeds", "1"]
+def test_the_script_prints_a_row_beside_the_placebo():
+    command = [sys.executable, "-X", "utf8", ABLATION, "Borrowed Jacobians", "--only", "Ball", "--seeds", "2"]
     printed = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    assert printed.splitlines()[-1].startswith("| Cubic blends | 1.")
+    assert [line.split(" | ")[0] for line in printed.splitlines()[-2:]] == [
+        "| Nothing (placebo)",
+        "| Borrowed Jacobians",
+    ]
 
 
 def two_valleys(X):
@@ -94,7 +92,7 @@ def test_a_budget_is_spent_on_valleys_but_not_on_a_smooth_problem():
         return b(X) + (1 - np.cos(25 * (X[:, 1:] @ [[1, 1], [-1, 1]] - 0.3))).sum(1, keepdims=True)
 
     rugged, smooth = (solve(Formula(function, 3), ("n_eval", 6000)) for function in (valleys, b))
-    assert n_eval(smooth) < 1000 < 4000 < n_eval(rugged)
+    assert n_eval(smooth) < 1000 + 6000 / 10 < 4000 < n_eval(rugged)  # the sample takes a tenth
     assert "local fronts" in rugged.message
 
 

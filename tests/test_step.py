@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.linalg import null_space
 from tasks import for_random_cases, run, unit_scaling
 
-from pymoo_mosqp._front.members import AimedMembers, Purpose
 from pymoo_mosqp._matrices import DenseStack, stack
 from pymoo_mosqp._model.rounds import Points
 from pymoo_mosqp._sqp import curvature, large_curvature, sparse_qp
@@ -17,6 +16,7 @@ from pymoo_mosqp._sqp.feasibility import least_violation
 from pymoo_mosqp._sqp.kkt import KKT
 from pymoo_mosqp._sqp.large_subproblem import ONLY, LargeHessians, ReducedSubproblem
 from pymoo_mosqp._sqp.linearisation import linearise
+from pymoo_mosqp._sqp.members import Iterates
 from pymoo_mosqp._sqp.merit import Penalties, capped_max, merit, steered
 from pymoo_mosqp._sqp.settings import Frame, Settings
 from pymoo_mosqp._sqp.sparse_subproblem import SparseSubproblem
@@ -31,12 +31,12 @@ def quiet_as_in_a_run():
         yield
 
 
-def linearised(x, values, jacobian, aim, **counts):
+def linearised(x, values, jacobian, reference, **counts):
     frame = Frame(
         unit_scaling(len(x), **counts), np.ones(2), np.zeros(counts.get("n_eq_constr", 0)), Settings()
     )
     point = Points(np.array([x], float), np.array([values], float), cells([np.array(jacobian, float)]))
-    member = AimedMembers.towards(point, np.array([aim], float), np.array([Purpose.END]), frame.settings)
+    member = Iterates.new(point, np.array([reference], float))
     return frame, linearise(frame, member, member.jacobian)
 
 

@@ -1,4 +1,4 @@
-"""Switch off each mechanism of MOSQP() in turn, and measure what is lost. It takes some minutes.
+"""Switch off each mechanism of MOSQP() in turn, and measure what is lost. It takes about an hour.
 
 python examples/ablation                   # prints a Markdown table
 python examples/ablation Bundles --cases   # one mechanism, with a line for each problem
@@ -12,66 +12,76 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy reads it once, on im
 import argparse
 import re
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
+from functools import cache
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
 from cases import CASES, MANY_VALLEYS, ONE_VALLEY
-from effects import effect, run
-from mechanisms import OF_THE_SEARCH, SWITCHES
+from effects import CONVERGED, COST, VOLUME, interval, losses, run
+from mechanisms import OF_THE_METHOD, OF_THE_SEARCH, PLACEBO
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "mechanisms.md"
 HEADER = """\
-| Without | Evaluations | Hypervolume lost | Converged points lost | The largest loss |
+| Without | More evaluations | Hypervolume lost | Converged points lost | The clearest loss on one problem |
 |---|---:|---:|---:|---|"""
-NOTABLE = 0.01, 0.05, 0.2, 20  # of hypervolume, gap, the evaluations' logarithm, and points: about as bad
+NOTABLE = 0.01, 0.05, 0.2, 20  # of each measure: about as bad
 
 
-def row(mechanism, effects):
-    """The means over the problems, and the largest single loss."""
-    losses = np.array([(one.volume, one.gap, np.log(one.cost), one.converged) for one in effects.values()])
-    volume, _, cost, converged = losses.mean(0)
-    worst, kind = np.unravel_index((losses / NOTABLE).argmax(), losses.shape)
-    case, one = list(effects.items())[worst]
-    loss = (
-        f"{one.volume:.2f} of hypervolume",
-        f"a gap of {one.gap:.0%} of the range",
-        f"{one.cost:.1f}× the evaluations",
-        f"{one.converged:.0f} converged points",
-    )
-    return f"| {mechanism} | {np.exp(cost):.2f}× | {volume:.4f} | {converged:.1f} | {case}: {loss[kind]} |"
+def written(measure, mean, error):
+    if measure == COST:
+        return f"{np.expm1(mean):.0%} ± {np.exp(mean) * error:.0%}"
+    return f"{mean:.0f} ± {error:.0f}" if measure == CONVERGED else f"{mean:.3f} ± {error:.3f}"
+
+
+def row(mechanism, cases, lost):
+    """From the losses (seeds, cases, measures): their means, and the one whose interval lies highest."""
+    overall = np.transpose(interval(lost.mean(1)))
+    mean, error = interval(lost)
+    case, measure = np.unravel_index(((mean - error) / NOTABLE).argmax(), mean.shape)
+    unit = "of hypervolume", "more in the widest gap", "more evaluations", "converged points"
+    loss = f"{cases[case]}: {written(measure, mean[case, measure], error[case, measure])} {unit[measure]}"
+    cells = [written(own, *overall[own]) for own in (COST, VOLUME, CONVERGED)]
+    return f"| {' | '.join([mechanism, *cells, loss])} |"
 
 
 def main() -> None:
+    names = [PLACEBO, *OF_THE_METHOD, *OF_THE_SEARCH]
     parser = argparse.ArgumentParser(
         "python examples/ablation", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("mechanisms", nargs="*", default=list(SWITCHES), help="all by default")
+    parser.add_argument("mechanisms", nargs="*", default=names, help="all by default")
     parser.add_argument("--only", nargs="+", choices=CASES, metavar="PROBLEM")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=10, help="at least 2")
     parser.add_argument("--cases", action="store_true", help="print each problem's figures too")
-    parser.add_argument("--write", action="store_true", help="rewrite the table in docs/mechanisms.md")
+    parser.add_argument("--write", action="store_true", help="rewrite the tables in docs/mechanisms.md")
     args = parser.parse_args()
-    if unknown := [name for name in args.mechanisms if name not in SWITCHES]:
-        parser.error(f"there is no mechanism {unknown[0]!r}; choose from {', '.join(SWITCHES)}")
+    if unknown := [name for name in args.mechanisms if name not in names]:
+        parser.error(f"there is no mechanism {unknown[0]!r}; choose from {', '.join(names)}")
 
-    def outcomes(mechanism, cases):
-        found = pool.map(run, *zip(*product([mechanism], cases, range(1, args.seeds + 1))))
-        return {case: [next(found) for _ in range(args.seeds)] for case in cases}
+    @cache
+    def outcomes(mechanism, case):
+        return list(pool.map(run, repeat(mechanism), repeat(case), range(1, args.seeds + 1)))
 
-    print(HEADER)
+    def show(line):
+        lines.append(line)
+        print(line, flush=True)
+
+    lines = []
     with ProcessPoolExecutor() as pool:
-        whole, lines = {}, [HEADER]
-        for mechanism in args.mechanisms:
-            cases = args.only or (MANY_VALLEYS if mechanism in OF_THE_SEARCH else ONE_VALLEY)
-            whole |= outcomes(None, [case for case in cases if case not in whole])
-            effects = {case: effect(whole[case], own) for case, own in outcomes(mechanism, cases).items()}
-            lines.append(row(mechanism, effects))
-            print(lines[-1], flush=True)
-            for case, one in effects.items() if args.cases else ():
-                print(f"    {case:38} {one.cost:5.2f}× {one.volume:8.4f} {one.gap:6.2f} {one.converged:6.1f}")
+        for switches, cases in (OF_THE_METHOD, ONE_VALLEY), (OF_THE_SEARCH, MANY_VALLEYS):
+            chosen, cases = [name for name in args.mechanisms if name in switches], args.only or list(cases)
+            for mechanism in [PLACEBO, *chosen] if chosen else ():
+                if mechanism == PLACEBO:
+                    show("\n" + HEADER)
+                lost = np.stack(
+                    [losses(outcomes(None, case), outcomes(mechanism, case)) for case in cases], 1
+                )
+                show(row(mechanism, cases, lost))
+                for i, case in enumerate(cases if args.cases else ()):
+                    print("   ", row(case, [case], lost[:, i : i + 1]))
     if args.write:
-        section = "\n".join(["<!-- ablation -->\n", *lines, "\n<!-- /ablation -->"])
+        section = "\n".join(["<!-- ablation -->", *lines, "\n<!-- /ablation -->"])
         text = re.sub("(?s)<!-- ablation -->.*<!-- /ablation -->", section, PAGE.read_text(encoding="utf-8"))
         PAGE.write_text(text, encoding="utf-8")
 

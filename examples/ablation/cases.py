@@ -100,6 +100,12 @@ def mixed_units():
     return Model(lambda X: inner.function(X / units), np.full(6, -1e3), np.full(6, 1e3))
 
 
+def rounded_inside(n=30):
+    """A model that rounds its own variables, so that every derivative is zero."""
+    first, second = np.random.default_rng(5).uniform(-3, 3, (2, n))
+    return in_box(lambda X: [bowl(X.round() - first), bowl(X.round() - second)], n, reach=3.0)
+
+
 def power_flow(n=8):
     """Losses against cost on a ring. The voltages are rectangular, so the box's centre is the worst start."""
     ring, plants = np.roll(np.eye(n), 1, axis=0), [n // 3, 2 * n // 3]
@@ -141,6 +147,7 @@ ONE_VALLEY = {
 MANY_VALLEYS = {
     **of_pymoo("zdt6 tnk osy kursawe mw1"),
     **of_pymoo("zdt4 mw10 ctp4 ctp8", 25_000),
+    "Rounded variables": Case(rounded_inside, 6_000),
     "Rotated ZDT3": Case(lambda: rotated_zdt(bowl, 12, ripple=1), 25_000),
     "Rotated ZDT4": Case(lambda: rotated_zdt(rastrigin, 10), 25_000),
     "Rotated Rastrigin": Case(lambda: pair(rastrigin, bowl, 10), 25_000),

@@ -1,59 +1,91 @@
-"""Each mechanism of the default method, and the settings that switch it off. These are not public."""
+"""Each mechanism of the default method, and the patch that switches it off. None of these names is public."""
 
+from contextlib import nullcontext
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 
-from pymoo_mosqp import MOSQP
-from pymoo_mosqp._front.members import SEARCH_ROUNDS, Purpose
+from pymoo_mosqp._front import launch, targets
+from pymoo_mosqp._front.search.coordinate import Findings
+from pymoo_mosqp._front.state import FrontState
 from pymoo_mosqp._sqp.settings import Settings
+from pymoo_mosqp._table import empty_cells
+
+PLACEBO = "Nothing (placebo)"
 
 
-def without_search(purpose):
-    return {"searches": tuple(other for other in SEARCH_ROUNDS if other is not purpose)}
+def replaced(name, value):
+    return lambda: patch(f"pymoo_mosqp.{name}", value)
+
+
+def skipped(name, result=lambda *args: None):
+    """A task that evaluates nothing takes the named one's place."""
+
+    def task(*args, **kwargs):
+        return result(*args)
+        yield
+
+    return replaced(name, task)
+
+
+def setting(**changes):
+    original = FrontState.__post_init__
+
+    def changed(run):
+        run.settings = replace(run.settings, **changes)
+        original(run)
+
+    return lambda: patch.object(FrontState, "__post_init__", changed)
+
+
+def other_random_numbers(run):
+    """The starts stay the same, as they do when a mechanism is switched off."""
+    run.draws += 1
+    return np.random.default_rng([run.seed, run.draws + 10**6 * (run.draws > 1)])
+
+
+def launched_without_curvature(*args):
+    members = launch.launched(*args)
+    members.curvature[:] = None
+    return members
+
+
+def no_members(front, *args):
+    return front.members[:0]
 
 
 OF_THE_METHOD = {
-    "Second-order correction": {"corrects": False},
-    "Shrinking ρ at the ends": {"least_tilt": Settings.tilt},
-    "Bundles": {"pieces": 0},
-    "Lengths": {"measures_lengths": False},
-    "Stairs": {"seeks_stairs": False},
-    "Two steps of differences": {"splits_steps": False},
-    "Shared probes": {"shares_probes": False},
-    "Foothold": {"seeks_foothold": False},
-    "Waiting": {"rate_share": 0, "promise_share": 0, "early_share": 0, "growth": np.inf},
-    "Predictions": {"predicts": False},
-    "Landed iterates": {"lands_iterates": False},
-    "Cubic blends": {"blends_cubically": False},
-    "Inherited Hessians": {"inherits_curvature": False},
-    "Borrowed Jacobians": {"corrections": 0},
-    "Jumps to the best point": {"jumps": False},
-    "Extensions": {"extends": False},
+    "Second-order correction": setting(corrects=False),
+    "Shrinking ρ at the minima": setting(least_rho=Settings.rho),
+    "Bundles": setting(pieces=0),
+    "Lengths": skipped("_front.calibration.measure_lengths"),
+    "Finding quantised inputs": skipped("_front.calibration.seek_stairs"),
+    "Two steps of differences": replaced("_model.calibration._coarse_block", lambda *args: None),
+    "One difference for all bounds": skipped(
+        "_front.launch.pinned_jacobians", lambda scaling, points, *args: empty_cells(len(points))
+    ),
+    "Predictor steps": skipped("_front.prediction.predict"),
+    "Projected iterates": skipped("_front.prediction._project_members"),
+    "Inherited Hessians": lambda: patch.object(targets, "launched", launched_without_curvature),
+    "Borrowed Jacobians": replaced("_front.launch.CORRECTIONS", 0),
+    "Continuation": replaced(
+        "_front.continuation.Continuation.propose", lambda self, front, *_: no_members(front)
+    ),
 }
 OF_THE_SEARCH = {
-    "Giving up far behind": {"hopeless": 0},
-    "Strays": {"follows_strays": False},
-    "Scans": without_search(Purpose.SCAN),
-    "Quick scans": without_search(Purpose.QUICK_SCAN),
-    "Restarts": without_search(Purpose.DRAW),
-    "Relaxation": without_search(Purpose.RELAX),
-    "Genetic algorithm": without_search(Purpose.BREED),
-    "CMA-ES": without_search(Purpose.EVOLVE),
+    "Isolated points": replaced("_front.targets.Targets._follow", lambda self, front, *_: no_members(front)),
+    "Multistart": skipped("_front.search.turns.multistart", no_members),
+    "Starts without constraints": skipped("_front.search.turns.relaxation", no_members),
+    "Coordinate search": skipped(
+        "_front.search.turns.coordinate_search", lambda front, *_: Findings(no_members(front), True, False)
+    ),
+    "CMA-ES": skipped("_front.search.turns.cma_restart", no_members),
+    "Genetic algorithm": skipped("_front.search.turns.next_population", lambda front, work, known: known),
 }
-SWITCHES = OF_THE_METHOD | OF_THE_SEARCH
-
-
-class Without(MOSQP):
-    """MOSQP() with one mechanism switched off, or with none."""
-
-    def __init__(self, mechanism=None):
-        super().__init__()
-        self.switches = SWITCHES[mechanism] if mechanism else {}
-
-    def _run_of(self, shape, **drawn):
-        run = super()._run_of(shape, **drawn)
-        of_step = {name: value for name, value in self.switches.items() if hasattr(run.settings, name)}
-        of_loop = {name: value for name, value in self.switches.items() if name not in of_step}
-        run.settings, run.tuning = replace(run.settings, **of_step), replace(run.tuning, **of_loop)
-        return run
+SWITCHES = {
+    None: nullcontext,
+    PLACEBO: replaced("_run.MethodRun.random", other_random_numbers),
+    **OF_THE_METHOD,
+    **OF_THE_SEARCH,
+}

@@ -55,8 +55,10 @@ class Box:
         """Points for rows of shares, of which every second pair is taken in the logarithm."""
         return self._at(shares, np.arange(len(shares))[:, None] % 4 < 2)
 
-    def uniform(self, count: int, rng: np.random.Generator) -> Array:
-        return self.spread(rng.random((count, len(self.low))))
+    def latin(self, count: int, rng: np.random.Generator) -> Array:
+        """A Latin hypercube sample. SciPy's module for it takes longer to import than most runs take."""
+        strata = rng.permuted(np.tile(np.arange(count), (len(self.low), 1)), axis=1).T
+        return self.spread((strata + rng.random(strata.shape)) / count)
 
     def first_starts(self, count: int, rng: np.random.Generator) -> Array:
         """Half are drawn inwards: in many variables, a uniform point is near the edge, and far from all."""

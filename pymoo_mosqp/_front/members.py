@@ -1,98 +1,50 @@
-"""The default method's members, and why each one was started."""
+"""The default method's members."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cache
 
 import numpy as np
 
 from .._model.rounds import Points
 from .._sqp.members import Iterates
-from .._sqp.settings import Settings
-from .._table import Array, Integers, Mask, empty_cells
+from .._table import Array, Integers, Mask
+
+SLACK = 0.02  # in scales: how far beside its reference point a member may stop
 
 
-class Purpose(IntEnum):
-    """What a proposal is for. Those up to RIVAL launch a member."""
+class Role(IntEnum):
+    """The problem that a member solves."""
 
-    SEED = 0  # to reach the front from where it stands
-    RESTART = 1  # the same from a start behind the front, in the hope of a better front or another piece
-    END = 2  # to find an end of the front
-    FILL = 3  # to fill a gap of a curve, from between its neighbours
-    EXTEND = 4  # to fill a gap that holds a hole, from the point at one side
-    COVER = 5  # to fill an empty place of a surface
-    EDGE = 6  # to find where the front meets a limit of the region
-    RIVAL = 7  # to try one point's discrete values at its neighbour's place
-    PREDICT = 8  # to put a point in a gap, without derivatives
-    RECALL = 9  # to evaluate a start whose values came with it
-    SCAN = 10  # to move one variable at a time across its range
-    QUICK_SCAN = 11  # the same with few points
-    DRAW = 12  # to restart from random starts
-    RELAX = 13  # to find starts without the constraints
-    BREED = 14  # to run a genetic algorithm for some generations
-    EVOLVE = 15  # to run an evolution strategy for one aim
-    SWAP = 16  # to change the discrete values of a point
-    CALIBRATE = 17  # to measure the noise and the lengths
-    NONE = 18  # of a point that was met on the way
-
-
-def among(purposes: Integers, *wanted: Purpose) -> Mask:
-    """Marks the purposes that are among the wanted ones."""
-    return _marks(wanted)[purposes]
-
-
-@cache
-def _marks(wanted: tuple[Purpose, ...]) -> Mask:
-    return np.array([purpose in wanted for purpose in Purpose])
-
-
-SEARCH_ROUNDS = (
-    Purpose.SCAN,
-    Purpose.QUICK_SCAN,
-    Purpose.DRAW,
-    Purpose.RELAX,
-    Purpose.BREED,
-    Purpose.EVOLVE,
-    Purpose.SWAP,
-)
-SEARCHES = Purpose.RESTART, Purpose.RIVAL, *SEARCH_ROUNDS
-ON_CURVE = Purpose.FILL, Purpose.EXTEND
-GAP_FILLERS = *ON_CURVE, Purpose.COVER
-LAUNCHES = Purpose.SEED, Purpose.RESTART, Purpose.END, Purpose.EDGE, Purpose.RIVAL, *GAP_FILLERS
+    DESCENT = 0  # to reach the front from where it stands
+    RESTART = 1  # the same, as a trial that is dropped if it stays behind the front
+    MINIMUM = 2  # to find the least value of one objective, or of all but one
+    TARGET = 3  # to fill an empty place of the front
+    EDGE = 4  # to find where the front meets a limit of the region
+    CONTINUATION = 5  # to follow a branch of the front towards a target that may lie beyond its end
 
 
 @dataclass
-class AimedMembers(Iterates):
-    purpose: Integers
-    origin: Array  # (k, n_obj) the objectives at the start, or at the better point that it last moved to
-    width: Array  # of the stretch of the front that a gain of this member benefits
-    promise: Array  # the gain that its next step is expected to bring
+class FrontMembers(Iterates):
+    role: Integers
+    gain: Array  # of its last step, in the scaled objectives
 
     @classmethod
-    def towards(cls, points: Points, aim: Array, purpose: Integers, settings: Settings) -> AimedMembers:
-        """Seeds and ends are few, and all other members descend from them, so they are thorough."""
-        count = len(points)
-        return cls.at(
+    def towards(cls, points: Points, reference: Array, role: Role) -> FrontMembers:
+        """New members. The first ones are thorough, as all others descend from them."""
+        count, m = reference.shape
+        is_first = np.full(count, role in (Role.DESCENT, Role.MINIMUM))
+        return cls.new(
             points,
-            aim=aim.copy(),
-            held=np.full(aim.shape, np.nan),
-            slack=np.zeros(count),
-            tilt=np.full(count, settings.tilt),
-            thorough=~among(purpose, Purpose.RIVAL, *GAP_FILLERS),
-            is_end=(purpose == int(Purpose.END)) & (np.isfinite(aim).sum(1) == 1) & (aim.shape[1] > 1),
-            held_back=np.zeros(count, dtype=bool),
-            insists=among(purpose, Purpose.SEED, Purpose.END),
-            restores=np.zeros(count, dtype=bool),
-            prices=np.zeros(points.values.shape),
-            curvature=empty_cells(count),
-            bundle=empty_cells(count),
-            radius=np.full(count, settings.first_radius),
-            least=np.full(count, np.inf),
-            idle=np.zeros(count, dtype=int),
-            purpose=purpose.copy(),
-            origin=points.values[:, : aim.shape[1]].copy(),
-            width=np.ones(count),
-            promise=np.zeros(count),
+            reference,
+            slack=np.full(count, 0.0 if role in (Role.MINIMUM, Role.EDGE) else SLACK),
+            thorough=is_first | (role in (Role.EDGE, Role.RESTART)),
+            is_minimum=(np.isfinite(reference).sum(1) == 1) & (role is Role.MINIMUM and m > 1),
+            insists=is_first,
+            role=np.full(count, int(role)),
+            gain=np.full(count, 0.2),
         )
+
+    def are(self, role: Role) -> Mask:
+        return self.role == int(role)

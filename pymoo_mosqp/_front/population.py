@@ -1,4 +1,4 @@
-"""What users see: pymoo's `pop` and `opt`, and the remarks in the message."""
+"""What users see: pymoo's `pop` and `opt`."""
 
 from __future__ import annotations
 
@@ -8,71 +8,43 @@ import numpy as np
 from .._model.rounds import Points
 from .._model.shape import Shape
 from .._run import optimum
-from .._sqp.members import Members, Status
+from .._sqp.members import Members
 from .._table import Array, Integers, joined
-from .archive import Archive, first_copies, ranked
-from .ends import end_remarks
-from .explore.search import Evidence
-from .gaps import curve_through
-from .members import Purpose
+from .archive import Archive, first_copies
+from .front import Front
 from .selection import distinct, lead_over, spread_out
-from .view import View
 
-NOISE_ADVICE = (
-    "The outputs are noisy: tighten the tolerances of any solver in the model, and return all digits."
-)
-SETTLED_PRIORITY = 30  # a settled point is shown although an unrefined one would be that much more even
-TRUSTED_PRIORITY = 10  # the same for a trusted one
+REFINED_PRIORITY = 30  # a refined point is shown although an unrefined one would be that much more even
 KEPT_PRIORITY = 10**7  # the same for an edge, or a design that `refine` keeps: they always stay
-ALONE = 2  # in 1 / size: the lead of a candidate that no settled point stands in for
+ALONE = 2  # in 1 / size: the lead of an unrefined point that no refined one stands in for
 
 
-def population(view: View, *, finished: bool) -> tuple[Members, Integers]:
+def population(front: Front, *, finished: bool) -> tuple[Members, Integers]:
     """pop_size rows, and those of them that are the front. The others are the members, and the next best."""
-    gauge = view.gauge
-    members = _as_members(view.members)
-    archive = _as_members(view.archive)
-    if _wanted(view, view.front).size and gauge.shape.n_var:
-        best = archive[_front(view, finished=finished)]
-        rows = members.rows_at(best.X) if len(members) else np.full(len(best), -1)
-        best[rows >= 0] = members[rows[rows >= 0]]
+    members, archive = _as_members(front.members), _as_members(front.archive)
+    if _wanted(front, front.rows).size and front.shape.n_var:
+        best = archive[_even_choice(front, finished=finished)]
+        if len(members):
+            rows = members.rows_at(best.X)
+            best[rows >= 0] = members[rows[rows >= 0]]
     else:
-        if view.archive.efficient.any():  # the region has none of it, so the message gives its extent
-            best = archive[view.archive.efficient]
+        if front.archive.efficient.any():  # the region has none of it, so the message gives its extent
+            best = archive[front.archive.efficient]
         else:
-            best = (members + archive)[optimum(gauge.shape, members + archive)]
-        best = best[spread_out(gauge.scaled(best), gauge.pop_size)]
-    if len(best) == gauge.pop_size or not len(archive):
+            best = (members + archive)[optimum(front.shape, members + archive)]
+        best = best[spread_out(front.scaled(best), front.pop_size)]
+    if len(best) == front.pop_size or not len(archive):
         return best, np.arange(len(best))
     finite = np.flatnonzero(archive.finite)
-    by_rank = np.concatenate([finite[ranked(gauge, archive.points[finite])], np.flatnonzero(~archive.finite)])
+    by_rank = np.concatenate([finite[front.ranked(archive.points[finite])], np.flatnonzero(~archive.finite)])
     known = joined([best, members, archive[by_rank]])
-    rows = np.resize(first_copies(known, np.arange(len(known))), gauge.pop_size)
-    return known[rows], np.arange(len(best))
+    return known[np.resize(first_copies(known, np.arange(len(known))), front.pop_size)], np.arange(len(best))
 
 
 def first_population(shape: Shape, starts: Points, unverified: Points) -> tuple[Members, Array]:
     """The user's starts, and the best of those that this run has evaluated."""
-    members = _as_members(Archive.of_points(starts, Purpose.DRAW))
     own = np.flatnonzero(unverified.rows_at(starts.X) < 0)
-    return members, own[optimum(shape, starts[own])]
-
-
-def remarks(
-    view: View, evidence: Evidence, minima: Array, *, finished: bool, gave_up: bool, is_rough: bool
-) -> list[str]:
-    """Sentences for the result's message."""
-    scaling = view.gauge.scaling
-    is_noisy = is_rough or (view.archive.status[view.front] == int(Status.NOISY)).any()
-    facts = {
-        "It gave up on some gaps, or on an end.": gave_up or view.has_given_up,
-        "The problem has local fronts, so a better one may exist.": evidence.local_fronts and len(view.front),
-        "Other discrete values may give a better front.": view.gauge.shape.is_mixed and len(view.front),
-        "The gradients have single precision, which limits the accuracy.": scaling.is_single,
-        NOISE_ADVICE: is_noisy and not scaling.is_single,
-        "The outputs were equal at all starts.": not scaling.spread.any(),
-    }
-    return end_remarks(view, minima, finished=finished) + [remark for remark, holds in facts.items() if holds]
+    return _as_members(Archive.of_points(starts)), own[optimum(shape, starts[own])]
 
 
 def _as_members(table: Members) -> Members:
@@ -80,36 +52,26 @@ def _as_members(table: Members) -> Members:
     return Members(*(getattr(table, name) for name in Members.__match_args__))
 
 
-def _wanted(view: View, rows: Integers) -> Integers:
+def _wanted(front: Front, rows: Integers) -> Integers:
     """The rows inside the region. This holds even before the run has turned to it."""
-    return rows[view.gauge.region.holds(view.gauge.objectives(view.archive)[rows])]
+    return rows[front.region.holds(front.objectives(front.archive)[rows])] if front.region else rows
 
 
-def _front(view: View, *, finished: bool) -> Integers:
-    """An even choice of distinct, non-dominated rows.
-
-    A finished run shows settled points, and other ones only where no member could settle.
-    """
-    gauge = view.gauge
-    archive = view.archive
-    rows = _wanted(view, view.settled)
-    F = gauge.scaled(archive)
-    is_kept = gauge.keeps(archive)
-    if finished and len(rows) > gauge.size and view.axis is not None:
-        even = curve_through(view, rows, F[rows]).uncrowded(gauge.size).rows
-        rows = np.union1d(even, rows[is_kept[rows]]) if len(even) >= gauge.size else rows
-    candidates = _wanted(view, view.candidates)
+def _even_choice(front: Front, *, finished: bool) -> Integers:
+    """Distinct, non-dominated rows. A finished run shows unrefined ones only where no member could stop."""
+    archive, F, is_kept = front.archive, front.F, front.keeps(front.archive)
+    rows, unrefined = _wanted(front, front.refined), _wanted(front, front.unrefined)
     if finished and len(rows):
-        alone = lead_over(F[candidates], F[rows]) > ALONE / gauge.size
-        candidates = candidates[alone & (len(rows) < gauge.pop_size)]
-    if len(candidates):
-        rows = np.concatenate([rows, candidates])
-        rows = rows[moocore.is_nondominated(gauge.objectives(archive)[rows])]
-    rows = rows[distinct(F[rows], gauge.same)]
-    priority = np.where(archive.settled, SETTLED_PRIORITY, np.where(archive.trusted, TRUSTED_PRIORITY, 1))
-    if gauge.is_focused:
-        priority[archive.purpose == int(Purpose.EDGE)] = KEPT_PRIORITY
-    if is_kept[rows].sum() < gauge.pop_size:
+        alone = lead_over(F[unrefined], F[rows]) > ALONE / front.size
+        unrefined = unrefined[alone & (len(rows) < front.pop_size)]
+    if len(unrefined):
+        rows = np.concatenate([rows, unrefined])
+        rows = rows[moocore.is_nondominated(front.objectives(archive)[rows])]
+    rows = rows[distinct(F[rows], front.same)]
+    priority = np.where(archive.refined, REFINED_PRIORITY, 1)
+    if front.is_focused:
+        priority[archive.is_extreme] = KEPT_PRIORITY
+    if is_kept[rows].sum() < front.pop_size:
         priority[is_kept] = KEPT_PRIORITY
-    rows = rows[spread_out(F[rows], gauge.pop_size, archive.tilt.min(), priority[rows])]
-    return rows[np.argsort(gauge.objectives(archive)[rows, 0], kind="stable")]
+    rows = rows[spread_out(F[rows], front.pop_size, front.rho, priority[rows])]
+    return rows[np.argsort(front.objectives(archive)[rows, 0], kind="stable")]

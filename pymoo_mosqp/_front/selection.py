@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from .._sqp.settings import Settings
 from .._table import Array, Integers, Mask, batches
 
-TILT = Settings.tilt
+RHO = Settings.rho
 FAR = 1e3  # a point this far out shows that the scale is wrong, so the excess is not held against it
 TABLE_FLOATS = 2**18  # distances that are held at once
 EXHAUSTIVE, NEIGHBOURS = 4_000_000, 32  # pairs that are all compared; and beyond that, points for each
@@ -19,26 +19,28 @@ TREE_DIMENSIONS = 5  # with more, a k-d tree is no faster than comparing all
 MONOTONE = 5e-3  # how far an objective may run backwards along a curve, in all
 
 
-def tilted(F: Array, tilt: float = TILT) -> Array:
+def augmented(F: Array, rho: float = RHO) -> Array:
     """Objectives in which a loss that buys less than rho times as much is no trade-off at all."""
-    return F + tilt / 2 * np.minimum(F, FAR).sum(1, keepdims=True)
+    return F + rho / 2 * np.minimum(F, FAR).sum(1, keepdims=True)
 
 
-def efficient(F: Array, tilts: Array | float = TILT) -> Mask:
+def efficient(F: Array, rhos: Array | float = RHO) -> Mask:
     """Marks the rows that nothing dominates, each under its own rho. Of equal rows, the first counts."""
-    if isinstance(tilts, float):
-        return moocore.is_nondominated(tilted(F, tilts))
+    if isinstance(rhos, float):
+        return moocore.is_nondominated(augmented(F, rhos))
     kept = np.zeros(len(F), dtype=bool)
-    for tilt in set(tilts.tolist()):
-        kept |= moocore.is_nondominated(tilted(F, tilt)) & (tilts == tilt)
+    for rho in set(rhos.tolist()):
+        kept |= moocore.is_nondominated(augmented(F, rho)) & (rhos == rho)
     return kept
 
 
-def best_for(aims: Array, F: Array) -> tuple[Integers, Array]:
+def best_for(aims: Array, F: Array, rho: float = 0) -> tuple[Integers, Array]:
     """For each aim, the row of F with the least max_j (f_j - a_j), and that value; inf if F is empty.
 
     Among very many points, only the aim's nearest ones are looked at.
     """
+    if rho:
+        F = augmented(F, rho)
     if len(aims) * len(F) > EXHAUSTIVE and len(F) > NEIGHBOURS and F.shape[1] <= TREE_DIMENSIONS:
         near = KDTree(F).query(np.clip(aims, F.min(0), F.max(0)), NEIGHBOURS)[1]
         worst = np.maximum.reduce([F[near, j] - aims[:, j : j + 1] for j in range(F.shape[1])])
@@ -54,17 +56,17 @@ def best_for(aims: Array, F: Array) -> tuple[Integers, Array]:
     return rows, least
 
 
-def lead_over(A: Array, B: Array, tilt: float = TILT) -> Array:
+def lead_over(A: Array, B: Array, rho: float = RHO) -> Array:
     """For each row of A, how far it would have to fall back before a row of B matched it everywhere.
 
     Negative where a row of B is better in every objective.
     """
-    return best_for(tilted(A, tilt), tilted(B, tilt))[1]
+    return best_for(augmented(A, rho), augmented(B, rho))[1]
 
 
-def beaten(A: Array, B: Array, gain: float, tilt: float) -> Mask:
+def beaten(A: Array, B: Array, gain: float, rho: float) -> Mask:
     """Marks the rows of A that a row of B dominates, and improves on by `gain` in sum."""
-    A, B = (np.column_stack([tilted(F, tilt), F.sum(1)]) for F in (A, B))
+    A, B = (np.column_stack([augmented(F, rho), F.sum(1)]) for F in (A, B))
     A[:, -1] -= gain
     return best_for(A, B)[1] <= 0
 
@@ -136,7 +138,7 @@ def middle_of(F: Array) -> int:
     return int((F - F.min(0)).max(1).argmin())
 
 
-def spread_out(F: Array, count: int, tilt: float = TILT, priority: Array | None = None) -> Integers:
+def spread_out(F: Array, count: int, rho: float = RHO, priority: Array | None = None) -> Integers:
     """An even choice of rows that keeps each objective's best; for a count of 1, the best compromise.
 
     A row with more `priority` is kept although it stands that many times closer to the others.
@@ -148,7 +150,7 @@ def spread_out(F: Array, count: int, tilt: float = TILT, priority: Array | None 
         return np.array([middle_of(F)])
     if (axis := axis_of(F)) is not None:
         return _thinned(F @ axis, count, priority)
-    ends = np.unique(tilted(F, tilt).argmin(0))
+    ends = np.unique(augmented(F, rho).argmin(0))
     ends = ends[farthest_first(F[ends], count, np.full(len(ends), np.inf))[0]]
     return np.sort(np.r_[ends, farthest_first(F, count - len(ends), distance_to(F, F[ends]), 0, priority)[0]])
 

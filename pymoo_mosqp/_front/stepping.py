@@ -1,8 +1,7 @@
-"""One SQP step for each member, from the best point that is known for its aim."""
+"""One SQP step for each member."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,75 +13,65 @@ from .._model.rounds import Task
 from .._sqp.kinks import resampled
 from .._sqp.members import Status
 from .._sqp.step import Stepper
-from .._table import Array, Cells, batches, is_empty
-from .edges import reaimed
-from .members import AimedMembers, Purpose, among
-from .selection import best_for, lead_over
-from .view import View
+from .._table import Cells, batches, is_empty
+from .front import Front
+from .members import FrontMembers, Role
+from .selection import distance_to, lead_over
+from .work import Work
+
+IDLE = 1e-3  # in scales: the gain of a member that is near the front
+FADING = 0.25  # of a member's last gain: the least that its next counts for, as a step may be short
+KNOWN = 0.03  # of each variable's width; a restart this near to a refined point would only find it again
+RESTART_STEPS = 20  # beyond one for each variable, which a quasi-Newton method needs
 
 
-def stepped(
-    view: View, members: AimedMembers, count: int, model: Model, random: Callable[[], np.random.Generator]
-) -> Task[AimedMembers]:
-    """The members, of which the `count` most promising have taken a step or stopped."""
-    if not (count and len(members)):
-        return members
-    gauge = view.gauge
-    members = _from_best_points(view, members)
-    n = view.gauge.shape.n_var
-    members = reaimed(gauge, members)
-    rows = np.sort(np.argsort(-members.promise, kind="stable")[:count])
-    before = _merits(view, members)
+def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMembers]:
+    """The members, of which as many as the budget pays for have taken a step or stopped."""
+    model, n = work.model, front.shape.n_var
+    members = members.copy()
+    rows = np.arange(work.affords(len(members), work.step_cost))
     if (kinked := rows[~is_empty(members.bundle[rows])]).size:
-        members[kinked] = yield from resampled(gauge.frame, model.sample, members[kinked])
+        members[kinked] = yield from resampled(front.frame, model.sample, members[kinked])
     members.jacobian[rows] = yield from _jacobians(model, members.view(rows))
     members.status[rows[~usable(members.jacobian[rows])]] = Status.FAILED
     rows = rows[members.moving[rows]]
 
     if model.scaling.ranges.spans_decades.any() and len(rows):
-        slopes = np.abs(stack(members.jacobian[rows]).first_rows(gauge.n_obj)) / gauge.scales.now[:, None]
+        slopes = np.abs(stack(members.jacobian[rows]).first_rows(front.n_obj)) / front.scales.now[:, None]
         model.scaling = following_slopes(model.scaling, slopes.max((0, 1)))
-    stepper = Stepper(replace(gauge.frame, scaling=model.scaling), model, random)
-    behind = np.maximum(-lead_over(gauge.scaled(members), view.F[view.front], view.tilt), 0)
+    stepper = Stepper(replace(front.frame, scaling=model.scaling), model, work.random)
+    before = front.scaled(members)
+    behind = np.maximum(-lead_over(before, front.F[front.rows], front.rho), 0)
     stored = max((entries(jacobian).size for jacobian in members.jacobian[rows]), default=0)
     is_smooth = is_empty(members.bundle[rows])
     for alike in rows[is_smooth], rows[~is_smooth]:
         for part in batches(len(alike), 4 * (stored + n * min(n, SMALL))):
             members[alike[part]] = yield from stepper.step(members.view(alike[part]), behind[alike[part]])
+    reference = np.where(np.isfinite(members.reference), front.scales.apply(members.reference), np.inf)
+    gain = np.abs((before - reference).max(1) - (front.scaled(members) - reference).max(1))
+    members.gain[rows] = np.fmax(gain, FADING * members.gain)[rows]
 
-    gain = np.clip(before - _merits(view, members), 0, 1) * members.width
-    members.promise[rows] = np.fmax(gain, gauge.tuning.fading * members.promise)[rows]
-    return members
+    # A target that set out early waits, once it is near the front, for the first member's curvature.
+    if members.moving[members.are(Role.DESCENT)].any() and not work.is_hurried(front.pop_size):
+        members = members[
+            ~(members.are(Role.TARGET) & members.thorough & members.moving & (members.gain < IDLE))
+        ]
 
-
-def _merits(view: View, members: AimedMembers) -> Array:
-    """max_j (f_j - a_j), in scales."""
-    return ((view.gauge.objectives(members) - members.aim) / view.gauge.scales.now).max(1)
-
-
-def _from_best_points(view: View, members: AimedMembers) -> AimedMembers:
-    """A copy of the members, each moved to the candidate that is clearly the best for its aim, if any."""
-    members = members.copy()
-    gauge = view.gauge
-    if not (len(view.candidates) and gauge.tuning.jumps):
+    # A restart that has not reached the front by now is not worth more steps.
+    are_trials = (members.are(Role.RESTART) | members.are(Role.CONTINUATION)) & members.moving
+    if not (are_trials.any() and len(front.refined)):
         return members
-    aims = np.where(np.isfinite(members.aim), gauge.scales.apply(members.aim), np.inf)
-    rows, best = best_for(aims, view.F[view.front])
-    # A step's own merit may let this one rise, so a member must not go back to where it has been.
-    own = np.minimum(_merits(view, members), (gauge.scales.apply(members.origin) - aims).max(1))
-    jumps = best < own - gauge.worthwhile - members.slack
-    jumps &= view.archive.unrefined[view.front[rows]] & among(
-        members.purpose, Purpose.SEED, Purpose.END, Purpose.FILL, Purpose.COVER
+    lead = np.where(
+        front.feasible(members), lead_over(front.scaled(members), front.F[front.refined]), -np.inf
     )
-    if jumps.any():
-        members[jumps] = view.archive.points[view.front[rows[jumps]]]
-        members.origin[jumps] = gauge.objectives(members)[jumps]
-        members.least[jumps] = np.inf
-        members.idle[jumps] = 0
-    return members
+    is_late = (members.steps >= RESTART_STEPS + n) & (lead < -front.worthwhile)
+    widths = np.where(front.shape.is_continuous, model.scaling.widths(members.X[0]), KNOWN / n)
+    distance = distance_to(members.X / widths, front.archive.X[front.refined] / widths)
+    is_known = members.are(Role.RESTART) & (distance < KNOWN * np.sqrt(n)) & (lead < 0) & (members.steps > 1)
+    return members[~(are_trials & (is_late | is_known))]
 
 
-def _jacobians(model: Model, members: AimedMembers) -> Task[Cells]:
+def _jacobians(model: Model, members: FrontMembers) -> Task[Cells]:
     """Members that stand at one point share its Jacobian."""
     points = members.points
     rows = np.where(is_empty(points.jacobian), points.rows_at(points.X), np.arange(len(points)))

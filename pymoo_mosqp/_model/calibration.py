@@ -72,7 +72,7 @@ def seek_stairs(model: Model, point: Points, rng: np.random.Generator) -> Task[b
     return True
 
 
-def choose_differences(model: Model, scale: Array, prices: Array, tol: float, *, splits: bool = True) -> None:
+def choose_differences(model: Model, scale: Array, prices: Array, tol: float) -> None:
     """The steps that balance noise against truncation: one for the coarse entries, and one for the others.
 
     `prices` holds the constraints' multipliers, by which their noise enters the test of convergence.
@@ -93,7 +93,7 @@ def choose_differences(model: Model, scale: Array, prices: Array, tol: float, *,
         step = (3 * max(noise, EPSILON)) ** (1 / 3) if central else 2 * np.sqrt(noise)
         return float(np.clip(step, np.sqrt(EPSILON), 0.2)), central
 
-    block = _coarse_block(scaling, scaling.differenced & (scaling.noise > COARSE * sizes)) if splits else None
+    block = _coarse_block(scaling, scaling.differenced & (scaling.noise > COARSE * sizes))
     coarse = None if block is None else Coarse(block.rows, block.variables, *balanced(block.rows))
     step, central = balanced(counts if block is None else counts & ~block.rows)
     model.sources = tuple(

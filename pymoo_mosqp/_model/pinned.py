@@ -10,7 +10,7 @@ from .rounds import Points, Task, values_at
 from .scaling import Scaling
 
 LEAST = 3  # pinned variables; with fewer, the check saves too little
-AGREEMENT = 0.1  # of the weakest pull towards a bound
+AGREEMENT = 0.25  # of the weakest pull towards a bound
 
 
 def pinned_jacobians(

@@ -18,7 +18,7 @@ from .stopping import kkt_errors
 def correct(
     frame: Frame, evaluate: Evaluate, members: AnyIterates, jacobians: Array
 ) -> Task[tuple[AnyIterates, Mask]]:
-    """New members brought to their aims and constraints, and a mask of those that moved."""
+    """New members brought to their reference points and constraints, and a mask of those that moved."""
     shape, members, moved = frame.shape, members.copy(), np.zeros(len(members), dtype=bool)
     local = linearise(frame, members, jacobians)
     gap = kkt_errors(local, local.multipliers, shape.n_obj)[1]

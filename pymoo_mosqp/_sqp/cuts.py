@@ -61,10 +61,10 @@ class Cuts(Linearisation):
             # As for a smooth inequality, a cut aims a margin inside unless it holds already.
             level = (local.values[i] / units - below)[rows, outputs]
             norms = np.linalg.norm(slopes[i, part], axis=1)
-            aimed = level + frame.settings.margin * norms
-            aimed = np.where(local.values[i, outputs] > 0, aimed, np.minimum(aimed, 0))
-            aimed[(norms == 0) & (level <= 0)] = -np.inf
-            offsets[i, part] = np.where(outputs < m, offsets[i, part], aimed - local.levels[i, outputs])
+            wanted = level + frame.settings.margin * norms
+            wanted = np.where(local.values[i, outputs] > 0, wanted, np.minimum(wanted, 0))
+            wanted[(norms == 0) & (level <= 0)] = -np.inf
+            offsets[i, part] = np.where(outputs < m, offsets[i, part], wanted - local.levels[i, outputs])
         return cls(
             **vars(local),
             owners=owners,
@@ -153,7 +153,7 @@ def _with_cuts(plain: qp.Programs, local: Cuts, levels: Array, m: int) -> qp.Pro
     extra = np.arange(width, width + m)
     P, A = np.zeros((k, width + m, width + m)), np.zeros((k, r + c, width + m))
     P[:, :width, :width], A[:, :r, :width] = plain.P, plain.A
-    P[:, extra, extra] = plain.P[:, n, n, None] * local.tilt[:, None] / size  # a trace, as for t
+    P[:, extra, extra] = plain.P[:, n, n, None] * local.rho[:, None] / size  # a trace, as for t
     A[:, np.arange(m), extra] = 1
     of_objectives = local.owners[..., :m].astype(float)
     A[:, r:, :n] = local.slopes - of_objectives @ plain.A[:, :m, :n]
@@ -165,7 +165,7 @@ def _with_cuts(plain: qp.Programs, local: Cuts, levels: Array, m: int) -> qp.Pro
     free = np.where(kinked[:, :m], np.inf, 0)
     return qp.Programs(
         P,
-        np.hstack([plain.q, np.repeat(local.tilt[:, None] / size, m, axis=1)]),
+        np.hstack([plain.q, np.repeat(local.rho[:, None] / size, m, axis=1)]),
         A,
         np.hstack([b, -local.offsets - own_levels]),
         np.hstack([plain.lower, -free]),

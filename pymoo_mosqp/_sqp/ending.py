@@ -1,4 +1,4 @@
-"""What a member does before it stops: an end tries a smaller rho, and one that is just outside lands."""
+"""What a member does before it stops: a smaller rho, a projection, or feasibility restoration."""
 
 from __future__ import annotations
 
@@ -9,39 +9,39 @@ import numpy as np
 from .._model.rounds import Task
 from .._table import Cells, Mask, is_empty
 from .directions import hessians_of, models_of
-from .feasibility import Evaluate, land
+from .feasibility import Evaluate, project
 from .members import AnyIterates, Status
 from .settings import Frame
 from .stopping import extends_front, step_limit
 
 
-def less_tilted(frame: Frame, ends: AnyIterates, jacobians: Cells) -> tuple[AnyIterates, Mask]:
-    """The ends with a smaller rho where that would extend the front, and a mask of those that stop."""
+def with_smaller_rho(frame: Frame, ends: AnyIterates, jacobians: Cells) -> tuple[AnyIterates, Mask]:
+    """Individual minima with a smaller rho where that would extend the front, and a mask of who stops."""
     settings = frame.settings
-    trial = replace(ends, tilt=ends.tilt * settings.tilt_cut)
+    trial = replace(ends, rho=ends.rho * settings.rho_cut)
     local = models_of(frame, trial, jacobians)
     direction = hessians_of(frame, trial, local).subproblems(local).solve(np.arange(len(trial)), local.levels)
-    held_back = extends_front(settings, local, direction, np.isfinite(ends.aim))
+    held_back = extends_front(settings, local, direction, np.isfinite(ends.reference))
     growth = (local.lengths / frame.scaling.floors)[:, frame.scaling.ranges.is_open].max(1, initial=1)
-    goes_on = held_back & (ends.tilt > settings.least_tilt) & (ends.radius * growth < settings.far)
+    goes_on = held_back & (ends.rho > settings.least_rho) & (ends.radius * growth < settings.far)
     goes_on &= ends.steps < step_limit(frame, ends)
     changed = replace(
         ends,
         held_back=held_back,
-        tilt=np.where(goes_on, trial.tilt, ends.tilt),
+        rho=np.where(goes_on, trial.rho, ends.rho),
         least=np.full(len(ends), np.inf),
         idle=np.zeros_like(ends.idle),
     )
     return changed, ~goes_on
 
 
-def landed(frame: Frame, evaluate: Evaluate, members: AnyIterates, jacobians: Cells) -> Task[AnyIterates]:
+def projected(frame: Frame, evaluate: Evaluate, members: AnyIterates, jacobians: Cells) -> Task[AnyIterates]:
     """Members that stopped outside, moved into the feasible set if they are near it."""
     settings = frame.settings
     scaling = frame.scaling
     new = members.copy()
-    new[:] = yield from land(
-        scaling, evaluate, members.points, jacobians, settings.landing_reach, frame.equality_tolerance
+    new[:] = yield from project(
+        scaling, evaluate, members.points, jacobians, settings.projection_reach, frame.equality_tolerance
     )
     near = np.abs((new.X - members.X) / scaling.lengths(members.X)).max(1) <= settings.rounding_reach
     new.jacobian[:] = np.where(near & is_empty(new.jacobian), jacobians, new.jacobian)

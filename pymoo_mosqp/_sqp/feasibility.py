@@ -2,7 +2,7 @@
 
 Where the linearised constraints conflict, such a step shows how far they can be met, and the subproblem is
 relaxed to that (Omojokun, 1989). A member that stalls outside all the same takes these steps alone, to
-restore feasibility. The same step lands a point that has stopped just outside.
+restore feasibility. The same step projects a point that has stopped just outside onto the constraints.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ Evaluate = Callable[[Array], Task[Points]]
 
 LEAST_DAMPING = 1e-10
 INNER_RADIUS = 0.8  # of the trust region, which leaves the objectives room (Nocedal and Wright, section 18.5)
-LANDINGS = 5
+PROJECTIONS = 5
 
 
 def least_violation(
@@ -112,7 +112,7 @@ def _towards(shape: Shape, local: Linearisation, damping: Array, bends: Array | 
     )
 
 
-def land(
+def project(
     scaling: Scaling,
     evaluate: Evaluate,
     points: Points,
@@ -130,7 +130,7 @@ def land(
     rounding = 1e-14 * rows.absolute().times(np.abs(points.X) / lengths + 1) + scaling.noise / norms
     result = points.copy()
     left = np.arange(len(points))
-    for attempt in range(LANDINGS):
+    for attempt in range(PROJECTIONS):
         levels = (points.values / norms[left])[:, m:]
         # The margin outweighs rounding and noise, and grows with each miss. Two opposite inequalities get
         # equal ones, which cancel.
@@ -147,10 +147,10 @@ def land(
         if not near.any():
             break
         points = yield from evaluate(scaling.moved(points.X[near], moves[near]))
-        landed = shape.violation(points.values, tolerance) == 0
+        projected = shape.violation(points.values, tolerance) == 0
         left = left[near]
-        result[left[landed]] = points[landed]
-        again = ~landed & points.finite
+        result[left[projected]] = points[projected]
+        again = ~projected & points.finite
         points, left = points[again], left[again]
         if not len(left):
             break

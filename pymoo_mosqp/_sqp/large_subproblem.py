@@ -97,7 +97,7 @@ class ReducedSubproblem:
         """Solve on a face of the box, and mend the face until it holds; the sparse solver is the fallback."""
         rows = self.local.rows.matrices[0]
         ((lower,), (upper,)) = self.local.box
-        noise = 1e-9 * self.local.tilt[0] * np.abs(rows[: self.shape.n_obj]).sum(0)
+        noise = 1e-9 * self.local.rho[0] * np.abs(rows[: self.shape.n_obj]).sum(0)
         side = np.select([upper == 0, lower == 0], [1, -1])
         for count in range(MAX_ROUNDS):
             found = self._on_face(side, levels)

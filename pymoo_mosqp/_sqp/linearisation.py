@@ -33,7 +33,7 @@ class Linearisation(Table):
     lower: Array  # (k, n_var) the problem's bounds on d
     upper: Array
     radius: Array  # (k,) of the trust region, a box
-    tilt: Array  # (k,) rho
+    rho: Array  # (k,)
     size: Array  # (k,) of the objectives' weighted slopes where a small rho lets them fall far below 1
     multipliers: Array  # (k, n_rows) the best guess before the subproblem is solved
     singular: Mask  # (k, n_var) marks the columns that were shrunk
@@ -74,7 +74,7 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     """
     scaling, shape, settings, m = frame.scaling, frame.shape, frame.settings, frame.shape.n_obj
     values = members.values
-    zoom = members.tilt / settings.tilt
+    zoom = members.rho / settings.rho
     noise = scaling.noise_at(values, zoom**2)
     lengths = scaling.lengths(members.X)
     stacked = stack(jacobians)
@@ -100,7 +100,7 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     rows = rows.scaled_rows(np.where(blank, 0, 1 / units))
 
     zero = np.zeros_like(units)
-    zero[:, :m] = _aims(frame, members)
+    zero[:, :m] = _references(frame, members)
     margins = (settings.margin * norms + 3 * scaling.noise * (norms > 0))[:, inequalities]
     # A point within the margin need not move further in, so that d = 0 stays feasible.
     G = values[:, inequalities]
@@ -112,8 +112,10 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
     noise[:, m:] = np.maximum(noise, scaling.precision * terms)[:, m:]
     multipliers = _guessed_multipliers(members, units)
     slope = (multipliers[:, :m] * norms[:, :m] / frame.scale).sum(1)
-    off_aim = ((zero - values)[:, :m] / frame.scale).max(1, initial=0, where=np.isfinite(members.aim))
-    size = np.clip(slope + off_aim, zoom, 1)
+    off_reference = ((zero - values)[:, :m] / frame.scale).max(
+        1, initial=0, where=np.isfinite(members.reference)
+    )
+    size = np.clip(slope + off_reference, zoom, 1)
     lower, upper = scaling.room(members.X)
     return Linearisation(
         lengths=lengths,
@@ -128,37 +130,35 @@ def linearise(frame: Frame, members: Iterates, jacobians: Array) -> Linearisatio
         lower=lower,
         upper=upper,
         radius=members.radius.copy(),
-        tilt=members.tilt.copy(),
+        rho=members.rho.copy(),
         size=size,
         multipliers=multipliers,
         singular=singular,
     )
 
 
-def _aims(frame: Frame, members: Iterates) -> Array:
-    """Each aim, moved along the diagonal to the member's level; or its own place, if that is near enough."""
+def _references(frame: Frame, members: Iterates) -> Array:
+    """The reference points, moved along the diagonal to each member's level; or its own place, if near."""
     F = members.values[:, : len(frame.scale)]
-    aimed = np.isfinite(members.aim)
-    offsets = np.where(aimed, (F - members.aim) / frame.scale, np.nan)
+    counted = np.isfinite(members.reference)
+    offsets = np.where(counted, (F - members.reference) / frame.scale, np.nan)
     below = np.fmax.reduce(offsets, axis=1, keepdims=True) - offsets
     near = np.fmax.reduce(below, axis=1, keepdims=True) <= members.slack[:, None]
-    return np.where(aimed, F + np.where(near, 0, below * frame.scale), np.inf)
+    return np.where(counted, F + np.where(near, 0, below * frame.scale), np.inf)
 
 
 def _guessed_multipliers(members: Iterates, units: Array) -> Array:
-    """The last ones in today's units; at first, equal weights on the objectives that are aimed at."""
-    aimed = np.isfinite(members.aim)
-    tilt = members.tilt[:, None]
-    m = aimed.shape[1]
+    """The last ones in today's units; at first, equal weights on the objectives that count."""
+    counted = np.isfinite(members.reference)
+    rho = members.rho[:, None]
+    m = counted.shape[1]
     last = np.where(np.isfinite(units), members.multipliers * units, 0)
     last /= last[:, :m].sum(1, keepdims=True)
     known = np.isfinite(last).all(1, keepdims=True)
     guess = np.where(known, last, 0)
-    weights = np.where(
-        known, np.maximum(last[:, :m] * (1 + m * tilt), tilt), tilt + 1 / aimed.sum(1)[:, None]
-    )
-    guess[:, :m] = np.where(aimed, weights, tilt)
-    guess[:, m:] *= 1 + m * tilt
+    weights = np.where(known, np.maximum(last[:, :m] * (1 + m * rho), rho), rho + 1 / counted.sum(1)[:, None])
+    guess[:, :m] = np.where(counted, weights, rho)
+    guess[:, m:] *= 1 + m * rho
     return np.where(np.isfinite(guess), guess, 0)
 
 

@@ -9,9 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._model.rounds import Points
-from .._table import Array, Cells, Integers, Mask
+from .._table import Array, Cells, Integers, Mask, empty_cells
+from .settings import Settings
 
 M = TypeVar("M", bound="Members")
+AnyIterates = TypeVar("AnyIterates", bound="Iterates")
 
 
 class Status(IntEnum):
@@ -63,21 +65,43 @@ class Members(Points):
 class Iterates(Members):
     """Members with all that the default method's step needs."""
 
-    aim: Array  # (k, n_obj) in the user's units; inf for an objective that only counts through rho
+    reference: Array  # (k, n_obj) the point a, in the user's units; inf where an objective has only rho
     held: Array  # (k, n_obj) values that objectives must have exactly when it stops, or NaN
-    slack: Array  # how far beside its aim a member may stop, in the objectives' scales
-    tilt: Array  # rho
+    slack: Array  # how far beside its reference point a member may stop, in the objectives' scales
+    rho: Array  # the augmentation coefficient
     thorough: Mask  # whether it goes on until an objective of weight rho would show in its residual
-    is_end: Mask  # whether rho shrinks for as long as it holds the member back
+    is_minimum: Mask  # whether it seeks an individual minimum, so that rho shrinks while it holds it back
     held_back: Mask  # whether rho still did so when it stopped
     insists: Mask  # whether it may stop outside the feasible set only at a stationary point of the violation
     restores: Mask  # whether it ignores the objectives until it is feasible
-    prices: Array  # (k, n_rows) the merit's weights, in the user's units
+    penalty_weights: Array  # (k, n_rows) of the merit, in the user's units
     curvature: Cells  # cells; empty at first
     bundle: Cells  # cells; empty unless it stands on a kink
     radius: Array  # of the trust region, in lengths
     least: Array  # the least criticality so far
     idle: Integers  # steps in a row that gained next to nothing
 
-
-AnyIterates = TypeVar("AnyIterates", bound=Iterates)
+    @classmethod
+    def new(cls: type[AnyIterates], points: Points, reference: Array, **columns: Any) -> AnyIterates:
+        """Members that have taken no step. By default they are thorough, and have no slack."""
+        count = len(points)
+        is_minimum, held_back, restores = np.zeros((3, count), dtype=bool)
+        thorough, insists = np.ones((2, count), dtype=bool)
+        defaults: dict[str, Any] = {
+            "reference": reference.copy(),
+            "held": np.full(reference.shape, np.nan),
+            "slack": np.zeros(count),
+            "rho": np.full(count, Settings.rho),
+            "thorough": thorough,
+            "is_minimum": is_minimum,
+            "held_back": held_back,
+            "insists": insists,
+            "restores": restores,
+            "penalty_weights": np.zeros(points.values.shape),
+            "curvature": empty_cells(count),
+            "bundle": empty_cells(count),
+            "radius": np.full(count, Settings.first_radius),
+            "least": np.full(count, np.inf),
+            "idle": np.zeros(count, dtype=int),
+        }
+        return cls.at(points, **defaults | columns)

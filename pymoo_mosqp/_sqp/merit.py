@@ -32,7 +32,7 @@ class Penalties(Table):
 
 def last_penalties(members: Iterates, local: Linearisation) -> Penalties:
     """Those of the members' last steps, in today's units."""
-    weights = np.where(np.isfinite(local.units), members.prices * local.units, 0)
+    weights = np.where(np.isfinite(local.units), members.penalty_weights * local.units, 0)
     return Penalties(weights, members.penalty, members.restores)
 
 
@@ -44,7 +44,7 @@ def steered(shape: Shape, local: Linearisation, direction: Direction, last: Pena
     m = shape.n_obj
     solved = direction.solved[:, None]
     multipliers = np.abs(direction.multipliers)
-    multipliers[:, :m] -= local.tilt[:, None]
+    multipliers[:, :m] -= local.rho[:, None]
     weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights / DECAY), 0)
     weights[:, :m] = np.where(solved & (multipliers[:, :m] > 0), np.minimum(weights[:, :m], 1), 1)
     sigma = np.maximum(LEAST_SIGMA * local.size, last.sigma / DECAY)
@@ -84,7 +84,7 @@ def merit(shape: Shape, local: Linearisation, changes: Array, penalties: Penalti
     levels = local.levels + changes
     m = shape.n_obj
     worst = capped_max(levels[:, :m], penalties.weights[:, :m])
-    objectives = np.where(penalties.restores, 0, worst + local.tilt * changes[:, :m].sum(1))
+    objectives = np.where(penalties.restores, 0, worst + local.rho * changes[:, :m].sum(1))
     return objectives + penalty(shape, levels, penalties)
 
 

@@ -290,7 +290,7 @@ def _polish(program: Programs, rough: Solutions) -> Solutions:
         if pressure.min() < -1e-12:
             side[pressure.argmin()] = 0
         elif excess.max() > 1e-12:
-            side[excess.argmax()] = 1 if (rows @ z > upper)[excess.argmax()] else -1
+            side = np.where(excess > 1e-12, np.where(rows @ z > upper, 1, -1), side)
         else:
             break
     return best

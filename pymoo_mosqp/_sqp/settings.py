@@ -17,7 +17,7 @@ class Settings:
     qp_solver: str = "auto"
 
     # The subproblem
-    tilt: float = 1e-4  # rho, the least weight of an objective; it rules out weakly efficient points
+    rho: float = 1e-4  # the least weight of an objective; it rules out weakly efficient points
     margin: float = 1e-9  # pymoo allows inequalities no tolerance, so a step aims this far inside
     steepest: float = 100  # times the steepest slope off the bounds; more would cost the QP its accuracy
     first_radius: float = 1.0  # of the trust region; a length is where an objective bends by its scale
@@ -48,18 +48,18 @@ class Settings:
     pieces: int = 12  # the most in a bundle, each at a Jacobian a step; 0 leaves kinks to stall members
     sharp: float = 1e-4  # wider steps of differences, as noise calls for, blur a kink into a bend
 
-    # Ends
-    tilt_cut: float = 0.01  # rho shrinks by this while it holds an end back
-    least_tilt: float = 1e-60
-    far: float = 1e4  # lengths; an end that takes such steps needs new scales more than a smaller rho
+    # Individual minima
+    rho_cut: float = 0.01  # rho shrinks by this while it holds a member back
+    least_rho: float = 1e-60
+    far: float = 1e4  # lengths; a member that takes such steps needs new scales more than a smaller rho
     own_precision: float = 1e-7  # of an objective's value; a smaller gain is not worth a longer front
     tail: float = 1e-3  # the least gain in the front's extent for which rho shrinks; less if steps are cheap
 
     precision: float = 1e-7  # in scales: how exactly an objective is held at a value
 
-    # Landing
+    # Projection onto the constraints
     rounding_reach: float = 1e-7  # about a step of differences, so the derivatives still hold after this move
-    landing_reach: float = 0.05
+    projection_reach: float = 0.05
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ class SparseSubproblem:
         else:
             measured = from_entries((total, total), (rows_of_entries(B.S), B.S.indices, B.S.data / size))
             P = measured + from_entries((total, total), diagonal) if B.gamma or rank else measured
-        q = np.r_[local.tilt[0] * objectives.sum(0) / size, 1, np.zeros(rank)]
+        q = np.r_[local.rho[0] * objectives.sum(0) / size, 1, np.zeros(rank)]
 
         (lower,), (upper,) = local.box
         free = np.full(1 + rank, np.inf)

@@ -13,7 +13,7 @@ from .._table import Array, Integers, Mask, is_empty
 from . import kinks
 from .cuts import Cuts
 from .directions import HessianModel, directions, hessians_of, models_of
-from .ending import landed, less_tilted, with_restoration
+from .ending import projected, with_restoration, with_smaller_rho
 from .line_search import SearchStart, line_search, next_radius
 from .linearisation import Linearisation
 from .measuring import HessianSource, remeasured
@@ -61,13 +61,13 @@ class Stepper:
             members[rows], mixed = yield from task
             verdict.status[rows[mixed]] = Status.STALLED
             done[rows] = is_empty(members.bundle[rows]) | (members.steps >= step_limit(frame, members))[rows]
-        if (rows := np.flatnonzero(done & members.is_end)).size:
-            members[rows], done[rows] = less_tilted(
+        if (rows := np.flatnonzero(done & members.is_minimum)).size:
+            members[rows], done[rows] = with_smaller_rho(
                 frame, replace(members[rows], bundle=bundles[rows]), jacobians[rows]
             )
         members.status[done] = verdict.status[done]
         if (rows := np.flatnonzero(done & ~frame.feasible(members.values))).size:
-            members[rows] = yield from landed(frame, self.oracle.evaluate, members[rows], jacobians[rows])
+            members[rows] = yield from projected(frame, self.oracle.evaluate, members[rows], jacobians[rows])
         return with_restoration(frame, members)
 
     def _moved_if_need_be(
@@ -109,7 +109,7 @@ class Stepper:
         behind = behind + settings.hopeless * violation
 
         members.multipliers[direction.solved] = (direction.multipliers / local.units)[direction.solved]
-        members.prices[:] = penalties.weights / local.units
+        members.penalty_weights[:] = penalties.weights / local.units
         members.penalty[:] = penalties.sigma
         members.idle[:] = idle_before(settings, members, verdict.criticality, behind)
         members.least[:] = np.minimum(members.least, verdict.criticality)

@@ -44,7 +44,7 @@ def kkt_errors(
     residual = np.linalg.norm(np.where(held, 0, gradient) / np.maximum(size, terms), axis=1)
 
     binding = multipliers.copy()
-    binding[:, :n_obj] -= local.tilt[:, None]
+    binding[:, :n_obj] -= local.rho[:, None]
     levels = local.levels
     gaps = np.where(np.isfinite(levels), np.abs(binding * levels), 0)
     gap = gaps.sum(1) + np.where(held, np.abs(gradient) * room, 0).sum(1)
@@ -54,12 +54,12 @@ def kkt_errors(
 
 def step_limit(frame: Frame, members: Iterates) -> Array:
     """Each cut of rho grants as many steps again, and so does a restoration, several times over."""
-    cuts = np.log(members.tilt / frame.settings.tilt) / math.log(frame.settings.tilt_cut)
+    cuts = np.log(members.rho / frame.settings.rho) / math.log(frame.settings.rho_cut)
     return (50 + 5 * min(frame.shape.n_var, 100)) * (1 + cuts + RESTORATION * members.restores)
 
 
 def _all_but_feasible(frame: Frame, local: Linearisation) -> Mask:
-    """Marks the feasible points, and those that a last move can land without changing their derivatives."""
+    """Marks the feasible points, and those that a last move can project with the same derivatives."""
     if (inside := frame.feasible(local.values)).all():
         return inside
     flagged = ((local.rows.row_norms() == 0) & (local.levels > 0))[:, frame.shape.n_obj :].any(1)
@@ -84,7 +84,7 @@ def judge(
     amplified = np.sqrt(frame.shape.n_var) / scaling.row_steps * scaling.differenced * scaling.noise
     blurred = (amplified[:m] / frame.scale / zoom).max() > tol
     blurred |= scaling.stairs is not None and scaling.stairs.rows[:m].any()
-    # Landing knows only one side of a kink.
+    # A projection knows only one side of a kink.
     inside = frame.feasible(local.values) if np.ndim(offset) else _all_but_feasible(frame, local)
 
     status = np.where(
@@ -94,7 +94,7 @@ def judge(
     status[inside & (criticality <= np.maximum(tol, 3 * np.maximum(error, np.sqrt(noise))))] = Status.NOISY
     status[inside & (criticality <= tol) & (error <= tol) & ~blurred] = Status.CONVERGED
 
-    weight = np.where(members.thorough, local.tilt, np.maximum(multipliers[:, :m].min(1), local.tilt))
+    weight = np.where(members.thorough, local.rho, np.maximum(multipliers[:, :m].min(1), local.rho))
     target = tol * np.minimum(1, weight / settings.small_weight)
     passes = inside & (residual <= np.maximum(target, error)) & (criticality <= np.maximum(tol, error))
     passes &= ~(np.abs(members.values[:, :m] - members.held) > frame.precision).any(1)
@@ -115,20 +115,20 @@ def idle_after(
     return np.where(outcome.gain < smooth + least_gain, idle + np.where(outcome.alpha < 1, 2, 1), 0)
 
 
-def extends_front(settings: Settings, local: Linearisation, direction: Direction, aimed: Mask) -> Mask:
-    """Marks the ends whose step would lengthen the front, for a gain that is real.
+def extends_front(settings: Settings, local: Linearisation, direction: Direction, counted: Mask) -> Mask:
+    """Marks the individual minima whose step would lengthen the front, for a gain that is real.
 
-    `aimed`, (k, n_obj), marks the objective that each one minimises.
+    `counted`, (k, n_obj), marks the objective that each one minimises.
     """
-    m = aimed.shape[1]
+    m = counted.shape[1]
     multipliers = direction.multipliers
     changes = local.changes(direction.step)[:, :m]
-    extension = np.where(aimed, 0, changes).sum(1)
-    gain = -changes[aimed]
-    least_gain = settings.own_precision * np.abs(local.values / local.units)[:, :m][aimed]
-    pull = local.tilt * np.where(aimed, 0, local.rows.row_norms()[:, :m]).sum(1)
+    extension = np.where(counted, 0, changes).sum(1)
+    gain = -changes[counted]
+    least_gain = settings.own_precision * np.abs(local.values / local.units)[:, :m][counted]
+    pull = local.rho * np.where(counted, 0, local.rows.row_norms()[:, :m]).sum(1)
     real = (gain > least_gain + CLEARLY * merit_noise(local, multipliers)) & (
         pull > CLEARLY * local.gradient_error(multipliers)
     )
     is_exact = ~local.slope_noise.any(1)  # so that a further step costs next to nothing
-    return direction.solved & real & (extension > settings.tail * np.where(is_exact, settings.tilt_cut, 1))
+    return direction.solved & real & (extension > settings.tail * np.where(is_exact, settings.rho_cut, 1))

@@ -1,14 +1,14 @@
-"""The aimed subproblem, and its solution by dense algebra.
+"""The min-max subproblem, and its solution by dense algebra.
 
-In scaled units, for a member at x with aim a:
+In scaled units, for a member at x with the reference point a:
 
     minimise over (d, t)   t + rho sum_j grad f_j' d + d'B d / 2
     subject to             f_j - a_j + grad f_j' d <= t
                            g_i + margin + grad g_i' d <= 0,   h_k + grad h_k' d = 0
                            xl <= x + d <= xu,   |d| <= radius in each variable
 
-The aim is that of Pascoletti and Serafini (1984). Where the constraints cannot all be met, the feasibility
-phase relaxes their levels until they can; so like the paper's QP(x), it always has a solution.
+This scalarisation is that of Pascoletti and Serafini (1984). Where the constraints cannot all be met,
+the feasibility phase relaxes their levels until they can; so like the paper's QP(x), it has a solution.
 """
 
 from __future__ import annotations
@@ -94,7 +94,7 @@ def programs_of(shape: Shape, local: Linearisation, levels: Array, B: Array, pul
     # A trace of curvature in t spares DAQP its slow proximal iterations. It rescales B by 10% at most.
     reach = (np.abs(rows[:, :m]).sum(2) * local.radius[:, None] - levels[:, :m]).min(1) / local.size
     P[:, n, n] = 0.1 / np.clip(reach, 1, 1e8)
-    q[:, :n] = (pull + local.tilt[:, None] * rows[:, :m].sum(1)) / size
+    q[:, :n] = (pull + local.rho[:, None] * rows[:, :m].sum(1)) / size
     A[:, :, :n] = rows
     A[:, :m, n] = -size
     floor = np.full((k, r), -np.inf)
@@ -114,14 +114,14 @@ def as_direction(shape: Shape, local: Linearisation, found: qp.Solutions, of_row
     multipliers = of_rows * local.size[:, None]
     signed = shape.n_obj + shape.n_ieq
     multipliers[:, :signed] = np.maximum(multipliers[:, :signed], 0)
-    multipliers[:, : shape.n_obj] += local.tilt[:, None]
+    multipliers[:, : shape.n_obj] += local.rho[:, None]
     return Direction(np.clip(d, lower, upper), multipliers, found.residual <= USABLE)
 
 
 def binding(shape: Shape, local: Linearisation) -> tuple[Mask, Mask]:
     """Masks of the rows that the guessed multipliers press on, and of the variables on a bound."""
     rows = local.multipliers > 0
-    rows[:, : shape.n_obj] = local.multipliers[:, : shape.n_obj] > 1.01 * local.tilt[:, None]
+    rows[:, : shape.n_obj] = local.multipliers[:, : shape.n_obj] > 1.01 * local.rho[:, None]
     rows[:, shape.columns["H"]] = True
     return rows, (local.lower == 0) | (local.upper == 0)
 

@@ -70,7 +70,7 @@ class WeightedSumRun(MethodRun):
             if (outside := shape.violation(members.values[rows]) > 0).any():
                 points = members.points[rows[outside]]
                 near = np.array(jacobians)[outside]
-                members[rows[outside]] = yield from self.landed(points, near, LAST_MOVE)
+                members[rows[outside]] = yield from self.projected(points, near, LAST_MOVE)
             members.status[rows[shape.violation(members.values[rows]) > 0]] = Status.INFEASIBLE
         else:
             members.status[:] = Status.FAILED

@@ -1,0 +1,125 @@
+"""Fitting the scales, the variables' lengths and the steps of differences to the front."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._model.calibration import choose_differences, measure_lengths, measure_noise, seek_stairs
+from .._model.lengths import equilibrated
+from .._model.model import Model, usable
+from .._model.rounds import Points, Task
+from .._model.scaling import Scaling
+from .._table import Array, Cells, empty_cells
+from .front import Front
+from .members import FrontMembers
+from .scales import Scales
+from .selection import FAR
+from .work import Work
+
+STALE_STEP = 100  # Jacobians from differences that far from the right step are measured again
+EQUILIBRATIONS = 3
+CALIBRATIONS = 16  # twice the zooms that scales.py allows, as the range may also truly change
+
+
+def prepare_derivatives(front: Front, work: Work) -> Task[FrontMembers]:
+    """Measure the noise at the first member, and choose the sources of derivatives. Returns the members."""
+    model, scales, members = work.model, front.scales, front.members.copy()
+    best = members if len(members) else front.archive[front.middle]
+    yield from measure_noise(model, best.points[:1], work.random())
+    yield from model.choose_sources(best.points + front.archive.points, work.random())
+    multipliers = _normalised(best.multipliers[0], scales)
+    if scales.calibrations:  # the front of an adopted run
+        yield from measure_lengths(
+            model, front.archive.points[front.middle], scales.now, multipliers, work.random()
+        )
+    if model.scaling.ranges.is_open.any() and len(members):
+        choose_differences(model, scales.now, multipliers, front.settings.tol)
+        members.jacobian[:1] = yield from _equilibrate(model, members.points[:1], front.archive.points)
+    members.jacobian[:1] = yield from _with_differences(front, work, members.points[:1], scales, multipliers)
+    return members
+
+
+def _equilibrate(model: Model, first: Points, starts: Points) -> Task[Cells]:
+    """By the Jacobians at the first member and at another start, as a slope may vanish at one point.
+
+    Returns the first, unless it came from differences whose steps have proved far too short.
+    """
+    others = starts[starts.finite & (starts.X != first.X).all(1)]
+    points = first + others[np.argsort(model.shape.violation(others.values))[:1]]
+    for _ in range(EQUILIBRATIONS):
+        before = model.scaling
+        jacobians = yield from model.differentiate(points)
+        model.scaling = equilibrated(model.scaling, replace(points, jacobian=jacobians)[usable(jacobians)])
+        if model.is_exact or (model.scaling.floors < STALE_STEP * before.floors).all():
+            return jacobians[:1]
+    return first.jacobian
+
+
+def rescaled(front: Front) -> Scales:
+    """Scales that follow the front's range. They are due for a calibration at first, and after a leap."""
+    scales, noise = front.scales, front.scaling.noise[: front.n_obj]
+    is_due = not scales.calibrations and len(front.refined) > front.n_obj
+    if front.has_minima and scales.calibrations < CALIBRATIONS:
+        # The noise was measured elsewhere, so it counts only once it has shown an objective to be flat.
+        fitted = scales.fitted(_extent(front), noise if scales.flat.any() else np.zeros_like(noise))
+        if not (is_due := fitted.stale):
+            return replace(fitted, is_due=False)
+    if len(front.rows):
+        return replace(scales.following(front.objectives(front.archive)[front.rows], noise), is_due=is_due)
+    return scales.reaching(front.objectives(front.members)) if front.scaling.ranges.is_open.any() else scales
+
+
+def calibrate(front: Front, work: Work) -> Task[tuple[Scales, bool]]:
+    """Fit the model's scaling at the front's middle. Returns the scales, and whether Jacobians hold."""
+    model, middle = work.model, front.archive[front.middle]
+    scales = replace(front.scales, is_due=False)
+    if not scales.flat.any():
+        yield from measure_noise(model, middle.points, work.random())
+    if front.has_minima:
+        scales = scales.fitted(_extent(front), model.scaling.noise[: front.n_obj])
+    if not scales.stale:
+        return scales, True
+    multipliers = _normalised(middle.multipliers[0], scales)
+    yield from measure_lengths(model, middle.points, scales.now, multipliers, work.random())
+    yield from _with_differences(front, work, middle.points, scales, multipliers)
+    scales = replace(scales, calibrated=scales.now, calibrations=scales.calibrations + 1)
+    return scales, not _are_stale(front.scaling, model)
+
+
+def _with_differences(
+    front: Front, work: Work, point: Points, scales: Scales, multipliers: Array
+) -> Task[Cells]:
+    """Choose the steps of differences, and try them on a point. Returns its Jacobian, if that was needed."""
+    model = work.model
+    choose_differences(model, scales.now, multipliers, front.settings.tol)
+    if not (len(point) and len(model.doubted_outputs)):
+        return point.jacobian
+    if _are_stale(front.scaling, model):
+        point = point.without_jacobians()
+    point = replace(point, jacobian=(yield from model.differentiate(point)))
+    if not (yield from seek_stairs(model, point, work.random())):
+        return point.jacobian
+    choose_differences(model, scales.now, multipliers, front.settings.tol)
+    return empty_cells(1)
+
+
+def _are_stale(old: Scaling, model: Model) -> bool:
+    """Whether Jacobians from the old scaling's differences are too poor to be kept."""
+    new = model.scaling
+    is_finer = (old.step * old.floors > STALE_STEP * new.step * new.floors).any()
+    return not model.is_exact and bool(is_finer or "central" in model.source or new.coarse)
+
+
+def _normalised(multipliers: Array, scales: Scales) -> Array:
+    """A point's multipliers of the constraints, for weights that sum to 1 in these scales."""
+    m = len(scales.now)
+    return np.nan_to_num(multipliers[m:] / (multipliers[:m] @ scales.now), posinf=0, neginf=0)
+
+
+def _extent(front: Front) -> Array:
+    """The objectives that show the range: those of the refined points, and of others far beyond them."""
+    F, known = front.F[front.unrefined], front.F[front.whole]
+    far = front.unrefined[((F > FAR) | (F < known.min(0, initial=np.inf) - 0.1)).any(1)]
+    return front.objectives(front.archive)[np.concatenate([front.whole, far])]

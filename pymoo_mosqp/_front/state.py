@@ -1,0 +1,133 @@
+"""The default method's state between two generations, and what users and checkpoints see of it."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._model.roughness import Roughness
+from .._model.rounds import Points
+from .._run import MethodRun
+from .._sqp.members import Members, Status
+from .._sqp.settings import Settings
+from .._table import Array, Integers
+from .absorbing import absorbed
+from .archive import Archive
+from .continuation import Continuation
+from .discrete import Neighbourhoods
+from .front import Front
+from .members import FrontMembers, Role
+from .minima import Minima
+from .population import first_population, population
+from .region import Focus
+from .scales import Scales
+from .search.turns import Search
+from .starts import first_scales
+from .tabu import Tabu
+from .targets import Targets
+
+S = TypeVar("S", bound="FrontState")
+MOST_GENERATIONS = 5000  # most runs need 15 to 100
+NOISE_ADVICE = (
+    "The outputs are noisy: tighten the tolerances of any solver in the model, and return all digits."
+)
+
+
+@dataclass
+class FrontState(MethodRun):
+    are_given: bool = True  # whether `starts` are the user's; if not, the run draws as many as it needs
+    told: Array | None = None  # the values that came with the starts, or NaN
+    explore: bool = True
+    settings: Settings = field(default_factory=Settings)
+
+    members: FrontMembers = field(init=False)  # those that are moving
+    archive: Archive = field(init=False)
+    scales: Scales = field(init=False)
+    unverified: Points = field(init=False)  # starts with told values, which this run has not evaluated
+    first_pop: Points = field(init=False)  # the user's starts, for as long as they are `pop`
+    roughness: Roughness = field(init=False, default=Roughness())
+    has_derivatives: bool = field(init=False, default=False)  # whether their sources have been chosen
+    focus: Focus = field(init=False, default=Focus.WHOLE)
+    kept: tuple[int, ...] = field(init=False, default=())  # digests of the designs that `refine` keeps
+
+    def __post_init__(self) -> None:
+        none, m = self.no_points(), self.model.shape.n_obj
+        self.settings = replace(self.settings, tol=self.tol, qp_solver=self.qp_solver)
+        self.scales = Scales.from_starts(np.ones(m), np.ones((1, m)))
+        self.members = FrontMembers.towards(none, np.empty((0, m)), Role.DESCENT)
+        self.archive = Archive.of_points(none)
+        self.unverified = self.first_pop = none
+        # The proposers. Each keeps what it has tried, in fields that it replaces and never changes.
+        self.minima, self.targets = Minima.none(m), Targets.none(m)
+        self.continuation, self.neighbourhoods = Continuation(Tabu.empty(m)), Neighbourhoods(Tabu.empty(m))
+        self.search = Search(none, none, Tabu.empty(m))
+
+    def copy(self: S) -> S:
+        run = super().copy()
+        for name in "minima", "targets", "continuation", "neighbourhoods", "search":
+            setattr(run, name, copy.copy(getattr(self, name)))
+        return run
+
+    @property
+    def front(self) -> Front:
+        known = self.model.scaling, self.scales, self.settings, self.archive, self.members
+        is_spanned = bool(len(self.minima.tried))
+        return Front(*known, self.pop_size, self.region, self.focus.is_on_region, is_spanned, self.kept)
+
+    def drawn(self) -> dict[str, Any]:
+        return {**super().drawn(), "are_given": self.are_given, "told": self.told}
+
+    def held_points(self) -> Points:
+        return self.members.points + self.archive.points
+
+    def with_points(self: S, points: Points) -> S:
+        run = self.copy()
+        if not self.generations:
+            run.model.codes = run.model.codes.sized_by(points.values[points.finite])
+        run.model.codes = run.model.codes.presuming(points)
+        points = run.model.codes.masked(points)
+        if not self.generations and points.finite.any():
+            run.scales = first_scales(run.front, run.model, points)
+        run.archive = absorbed(run.front, Archive.of_points(points))
+        run.first_pop = self.no_points()
+        return run
+
+    def population(self) -> tuple[Members, Integers]:
+        if len(self.first_pop):
+            return first_population(self.model.shape, self.first_pop, self.unverified)
+        front = self.front
+        members, best = population(front, finished=self.finished)
+        converged = members.status == int(Status.CONVERGED)
+        if not (
+            self.finished or self.scales.have_fitted(front.objectives(self.archive)[self.archive.efficient])
+        ):
+            members.status[converged] = Status.UNREFINED
+        elif self.roughness.is_noise:  # critical only between two jumps
+            members.status[converged] = Status.NOISY
+        return members, best
+
+    def progress(self) -> float:
+        return min(1.0, float(self.archive.refined.sum() / self.front.size))
+
+    def remarks(self) -> list[str]:
+        remarks, front, scaling = self.model.codes.remarks(), self.front, self.model.scaling
+        if not self.has_derivatives:
+            return remarks
+        is_noisy = self.roughness.is_noise or (self.archive.status[front.rows] == int(Status.NOISY)).any()
+        gave_up = self.generations > MOST_GENERATIONS or self.targets.has_given_up(front)
+        has_local_fronts = self.search.has_local_fronts and len(front.rows)
+        tried = self.search.evaluations
+        facts = {
+            f"The search for other valleys tried {tried:,} points.": tried,
+            "It gave up on some gaps, or on an end.": gave_up,
+            "The problem has local fronts, so a better one may exist.": has_local_fronts,
+            "Other discrete values may give a better front.": front.shape.is_mixed and len(front.rows),
+            "The gradients have single precision, which limits the accuracy.": scaling.is_single,
+            NOISE_ADVICE: is_noisy and not scaling.is_single,
+            "The outputs were equal at all starts.": not scaling.spread.any(),
+        }
+        remarks += self.minima.remarks(front, finished=self.finished)
+        return remarks + [remark for remark, holds in facts.items() if holds]

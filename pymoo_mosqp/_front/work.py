@@ -1,0 +1,79 @@
+"""One generation's means: the model, the evaluations so far, and the rule by which they are spent."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from .._budget import Budget
+from .._model.model import Model
+from .._model.rounds import Points, Task
+from .._table import Array, empty_cells, joined
+
+T = TypeVar("T")
+FEW_GENERATIONS = 20  # with so few left, no phase waits for another
+
+
+@dataclass
+class Work:
+    """The budget rule: nothing is begun that the evaluations left, less a reserve, do not pay for."""
+
+    model: Model
+    random: Callable[[], np.random.Generator]
+    budget: Budget  # what is left
+    spent: int  # evaluations of the whole run
+    reserve: float = 0  # evaluations for predicting the points that the front lacks when the budget ends
+    _points: list[Points] = field(default_factory=list)
+
+    def watch(self, task: Task[T]) -> Task[T]:
+        """The task, whose evaluations are counted, and whose points are collected."""
+        try:
+            request = next(task)
+            while True:
+                answer = yield request
+                self.spent += len(answer.points)
+                self.budget = self.budget.less(len(answer.points))
+                if request.kind.has_offspring:
+                    self._points.append(answer.whole(self.model.shape))
+                request = task.send(answer)
+        except StopIteration as stop:
+            return stop.value
+
+    def take(self) -> Points:
+        """The points that have been evaluated since the last call, difference points aside."""
+        shape = self.model.shape
+        parts, self._points = self._points, []
+        none = Points(np.empty((0, shape.n_var)), np.empty((0, shape.n_rows)), empty_cells(0))
+        return joined(parts or [none])
+
+    def evaluate(self, X: Array) -> Task[Points]:
+        return self.model.evaluate(X)
+
+    @property
+    def step_cost(self) -> float:
+        """Evaluations for a Jacobian and a trial or two."""
+        return self.model.cost + 1.5
+
+    @property
+    def spare(self) -> float:
+        return self.budget.evaluations - self.reserve
+
+    def affords(self, count: int, cost: float = 1) -> int:
+        """How many of `count` things it pays for, and one in any case, so that a run with work goes on."""
+        return int(min(count, max(1, self.spare / cost)))
+
+    @property
+    def has_limit(self) -> bool:
+        return bool(min(self.budget.evaluations, self.budget.generations) < np.inf)
+
+    def limit(self, pop_size: int) -> float:
+        """The evaluations of the whole run. A generation that is left counts as pop_size of them."""
+        return self.spent + min(self.budget.evaluations, self.budget.generations * pop_size)
+
+    def is_hurried(self, pop_size: int) -> bool:
+        """Whether generations are scarce, and evaluations are not."""
+        left = self.budget.generations
+        return left <= FEW_GENERATIONS and self.budget.evaluations > left * pop_size
