@@ -34,6 +34,7 @@ STRAGGLERS = 0.25  # of a wave: the members that it does not wait for
 STILL = 5e-3  # in scales; a member whose steps gain less is near enough to its place to plan beside it
 LONG_WAIT = 20  # steps; no wave waits longer for a member
 WAVE_SHARE = 0.15  # of a limit; no wave waits longer than that takes
+SHORT = 700  # steps; a limit that pays for fewer makes a short run
 FULL = 1.5  # times pop_size: so many unrefined points are as good as a predicted front
 BEFORE = 0.4  # of the front: the points that are predicted before the first search, under a limit
 RESERVE = 0.25  # of a limit: the most that is kept for predicting the points that the front lacks
@@ -124,8 +125,11 @@ class FrontRun(FrontState):
             len(members) <= STRAGGLERS * self.wave or bool(are_still.all()) or is_long
         )
 
-    def _phases(self) -> list[Phase]:
-        return [self._extremes, self._coarse_front, self._first_search, self._fine_front, self._last_search]
+    def _phases(self, work: Work) -> list[Phase]:
+        """A short run searches before its coarse front, as it could not afford a second one."""
+        middle = [self._coarse_front, self._first_search]
+        is_short = work.limit(self.pop_size) < SHORT * work.step_cost
+        return [self._extremes, *(middle[::-1] if is_short else middle), self._fine_front, self._last_search]
 
     def _plan(self, work: Work) -> Task[None]:
         """Launch a wave. The run has finished when no phase has work, and no member is left."""
@@ -133,7 +137,7 @@ class FrontRun(FrontState):
             yield from self._calibrate(work)
         before, front = (len(self.members), work.spent), self.front
         self.is_built = False
-        for phase in self._phases():
+        for phase in self._phases(work):
             if len(new := (yield from phase(front, work))):
                 self.members += new
                 front = self.front

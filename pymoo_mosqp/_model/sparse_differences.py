@@ -15,13 +15,17 @@ from .scaling import Scaling
 from .size import check_entries
 
 SIGNIFICANT = 8  # times the noise: a change that noise does not produce
+MATTERS = 0.01  # of an output's spread, for each length: a slope that is kept however great the noise
 GOLDEN = (5**0.5 - 1) / 2  # its multiples give weights in which no structure of a model can cancel
 
 
 def significant(scaling: Scaling, values: Array, rows: Integers, slopes: Array, steps: Array) -> Array:
     """The slopes, (rows, variables), with zeros for those that the noise could explain."""
     noise = np.maximum(scaling.noise, EPSILON * np.abs(values))[rows]
-    return np.where(np.abs(slopes) * steps <= SIGNIFICANT * noise[:, None], 0, slopes)
+    least = np.minimum(
+        SIGNIFICANT * noise, MATTERS * scaling.step * np.where(scaling.varies, scaling.spread, np.inf)[rows]
+    )
+    return np.where(np.abs(slopes) * steps <= least[:, None], 0, slopes)
 
 
 def scan(scaling: Scaling, point: Points, rows: Integers, *, central: bool) -> Task[sparse.csr_array]:

@@ -17,6 +17,7 @@ from .subproblem import Direction
 
 CLEARLY = 10  # times an error: a quantity that is not an artefact of it
 RESTORATION = 4  # weights that change from step to step could make one cycle
+BLIND = 0.1  # a larger error of the gradients would excuse any point, so such a member tries a step
 ON_BOUND = 1e-4  # in lengths; a variable this close counts towards the gap, and not towards the residual
 
 
@@ -96,7 +97,8 @@ def judge(
 
     weight = np.where(members.thorough, local.rho, np.maximum(multipliers[:, :m].min(1), local.rho))
     target = tol * np.minimum(1, weight / settings.small_weight)
-    passes = inside & (residual <= np.maximum(target, error)) & (criticality <= np.maximum(tol, error))
+    excused = np.minimum(error, BLIND)
+    passes = inside & (residual <= np.maximum(target, excused)) & (criticality <= np.maximum(tol, excused))
     passes &= ~(np.abs(members.values[:, :m] - members.held) > frame.precision).any(1)
     return Verdict(criticality, residual, offset + np.zeros(len(gap)), status, passes)
 

@@ -38,9 +38,8 @@ def cma_restart(front: Front, work: Work, row: int, counted: Mask) -> Task[Front
         half = points[ranks(points) < len(points) // 2]
         return bool(front.feasible(half).all() and np.ptp(merits(half)) < FLAT)
 
-    effort = int(np.clip(work.spare / 3, EFFORT * len(x) / 3, EFFORT * len(x)))
     box = Box.around(front.scaling, x).either(work.random())
-    last = yield from evolved(work, box, x, effort, ranks, is_in_one_valley)
+    last = yield from evolved(work, box, x, EFFORT * len(x), ranks, is_in_one_valley)
     best = last[(ranks(last) == 0) & last.finite]
     return FrontMembers.towards(best, front.objectives(best), Role.RESTART)
 

@@ -14,6 +14,7 @@ from ..members import FrontMembers, Role
 from ..selection import distance_to, farthest_first, lead_over
 from ..tabu import Tabu
 from ..work import Work
+from .cma import EFFORT as CMA_EFFORT
 from .cma import MOST_VARIABLES, cma_restart
 from .coordinate import coordinate_search
 from .genetic import next_population
@@ -106,13 +107,15 @@ class Search:
         """One round of the next search. The first lays lines through the middle, and takes a sample."""
         spent, order = work.spent, self._order(front)
         name = order[len(self.rounds) % len(order)] if self.rounds else "lines"
+        if name == "cma" and work.spare < CMA_EFFORT * front.shape.n_var:
+            name = "genetic"
         row, counted = _base(front, turn := self.rounds.count(name))
         effort = int(np.clip(work.spare / 6, 12, _effort(front)))
         if name == "lines":
             effort = max(effort, work.affords(4 * front.shape.n_var, 6)) if turn else effort
             new = yield from self._lines(front, work, row, effort, finely=True, counted=counted)
             if not self.rounds and front.shape.n_var <= FEW_VARIABLES:
-                new += yield from self._sample(front, work, effort)
+                new += yield from self._sample(front, work, int(np.clip(work.spare / 6, 12, EFFORT)))
         elif name == "cma":
             new = yield from cma_restart(front, work, row, counted)
         elif name == "genetic":
@@ -133,7 +136,9 @@ class Search:
         # From outside, the violation's valleys may be false, so every second round follows the objectives.
         by_objectives = len(front.rows) or self.rounds.count("lines") % 2
         counted = np.full(front.n_obj, bool(by_objectives)) & (True if counted is None else counted)
-        found = yield from coordinate_search(front, work, row, counted, effort, finely=finely)
+        found = yield from coordinate_search(
+            front, work, row, counted, effort, finely=finely, everywhere=self.has_local_fronts
+        )
         self.is_rugged |= found.is_rugged
         self.has_local_fronts |= found.has_local_fronts
         return found.members
@@ -164,7 +169,7 @@ def _effort(front: Front) -> int:
 def _is_rough(front: Front) -> bool:
     """Whether most members have stopped without converging, so that derivatives are a poor guide."""
     others = front.archive.status[front.refined] != int(Status.CONVERGED)
-    return bool(2 * others.sum() > max(len(others), front.n_obj + 1))
+    return bool(2 * others.sum() > len(others))
 
 
 def _has_gained(front: Front, before: Array) -> bool:
