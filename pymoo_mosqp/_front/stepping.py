@@ -19,6 +19,7 @@ from .members import FrontMembers, Role
 from .selection import distance_to, lead_over
 from .work import Work
 
+INHERITED = 5  # steps, beyond one for each variable
 IDLE = 1e-3  # in scales: the gain of a member that is near the front
 FADING = 0.25  # of a member's last gain: the least that its next counts for, as a step may be short
 KNOWN = 0.03  # of each variable's width; a restart this near to a refined point would only find it again
@@ -30,6 +31,8 @@ def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMember
     model, n = work.model, front.shape.n_var
     members = members.copy()
     rows = np.arange(work.affords(len(members), work.step_cost))
+    # Curvature from a parent in another valley takes longer to unlearn than none takes to learn.
+    members.curvature[members.are(Role.TARGET) & ~members.thorough & (members.steps == n + INHERITED)] = None
     if (kinked := rows[~is_empty(members.bundle[rows])]).size:
         members[kinked] = yield from resampled(front.frame, model.sample, members[kinked])
     members.jacobian[rows] = yield from _jacobians(model, members.view(rows))

@@ -19,7 +19,7 @@ from .members import Iterates
 from .subproblem import Direction
 
 ABOVE = 1.5  # times a multiplier; any factor above 1 makes the penalty exact
-DECAY = 3  # a penalty falls by at most this factor in a step, which keeps members from cycling
+DECAY, FADING = 3, 8  # the most by which a penalty falls in a first step; and steps until that has halved
 LEAST_SIGMA = 0.1
 
 
@@ -31,9 +31,10 @@ class Penalties(Table):
 
 
 def last_penalties(members: Iterates, local: Linearisation) -> Penalties:
-    """Those of the members' last steps, in today's units."""
+    """Those of the members' last steps, in today's units, and lower by a factor that fades, lest they cycle."""
+    decay = 1 + (DECAY - 1) / (1 + (members.steps / FADING) ** 2)
     weights = np.where(np.isfinite(local.units), members.penalty_weights * local.units, 0)
-    return Penalties(weights, members.penalty, members.restores)
+    return Penalties(weights / decay[:, None], members.penalty / decay, members.restores)
 
 
 def steered(shape: Shape, local: Linearisation, direction: Direction, last: Penalties) -> Penalties:
@@ -45,9 +46,9 @@ def steered(shape: Shape, local: Linearisation, direction: Direction, last: Pena
     solved = direction.solved[:, None]
     multipliers = np.abs(direction.multipliers)
     multipliers[:, :m] -= local.rho[:, None]
-    weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights / DECAY), 0)
+    weights = np.where(solved, np.maximum(ABOVE * multipliers, last.weights), 0)
     weights[:, :m] = np.where(solved & (multipliers[:, :m] > 0), np.minimum(weights[:, :m], 1), 1)
-    sigma = np.maximum(LEAST_SIGMA * local.size, last.sigma / DECAY)
+    sigma = np.maximum(LEAST_SIGMA * local.size, last.sigma)
     if solved.all():
         return Penalties(weights, sigma, last.restores)
 

@@ -91,9 +91,9 @@ class Search:
             return True
         is_in_doubt = self.has_local_fronts or not len(front.rows) or (work.has_limit and self.is_rugged)
         patience = PATIENCE[work.has_limit] if is_in_doubt else work.has_limit and _is_rough(front)
-        return self.failures < patience * len(self._order(front)) and len(self.rounds) < MOST_ROUNDS
+        return self.failures < patience * len(self._order(front, work)) and len(self.rounds) < MOST_ROUNDS
 
-    def _order(self, front: Front) -> list[str]:
+    def _order(self, front: Front, work: Work) -> list[str]:
         """The searches that suit the problem. Random moves never meet an equality."""
         if front.shape.n_eq:
             return ["sample", "relaxation"]
@@ -101,11 +101,11 @@ class Search:
             len(front.rows) and not (self.is_rugged or _is_rough(front))
         ):
             return ["sample", "lines"]
-        return ORDER
+        return ORDER if work.has_limit else ORDER[:3]
 
     def take_turn(self, front: Front, work: Work) -> Task[FrontMembers]:
         """One round of the next search. The first lays lines through the middle, and takes a sample."""
-        spent, order = work.spent, self._order(front)
+        spent, order = work.spent, self._order(front, work)
         name = order[len(self.rounds) % len(order)] if self.rounds else "lines"
         if name == "cma" and work.spare < CMA_EFFORT * front.shape.n_var:
             name = "genetic"
