@@ -183,8 +183,9 @@ def test_a_sparse_model_is_not_held_to_its_dense_size():
 
 @pytest.mark.parametrize("gradient", ["forward", "autograd", "function"])
 def test_too_many_stored_entries_are_refused_at_the_first_jacobian(gradient, monkeypatch):
-    monkeypatch.setattr(size, "MAX_ENTRIES", 3_000)  # 10 members, and 358 entries for each
     rod = Rod()
+    each = size.MEMBER + size.VARIABLE * rod.n_var + size.JACOBIAN * 300  # its Jacobian has 358 entries
+    monkeypatch.setattr(size, "MAX_BYTES", 10 * each)
     with pytest.raises(ValueError, match=r"too large: .* stored Jacobian entries"):
         minimize(rod, MOSQP(10, gradient=rod.jacobians if gradient == "function" else gradient), seed=1)
     assert rod.count < 300

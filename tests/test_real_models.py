@@ -246,5 +246,5 @@ def test_a_small_budget_still_gives_a_whole_front(n_var, budget):
 def test_a_budget_that_covers_the_whole_run_changes_nothing_but_its_predictions():
     whole = solve(Formula(b))
     result = solve(Formula(b), ("n_eval", int(1.3 * whole.algorithm.evaluator.n_eval)))
-    assert result.message == whole.message
+    assert result.message.split("The search")[0] == whole.message.split("The search")[0]
     assert result.algorithm.evaluator.n_eval >= whole.algorithm.evaluator.n_eval

@@ -12,7 +12,7 @@ from pymoo.termination.delta import DeltaToleranceTermination
 from pymoo.termination.max_time import TimeBasedTermination
 from pymoo.termination.robust import RobustTermination
 
-from .._model.size import MAX_ENTRIES
+from .._model.size import check_memory
 
 MAX_DENSE = 300_000_000  # entries of one Jacobian that is found or handed over entry by entry
 MAX_OBJECTIVES = 100
@@ -68,9 +68,9 @@ def check_size(problem: Any, members: int, max_variables: int, *, sparse: bool, 
         "objectives (n_obj)": (problem.n_obj, MAX_OBJECTIVES),
         "constraints": (n_constr, MAX_CONSTRAINTS),
         "members (pop_size, or starts)": (members, MAX_POP_SIZE),
-        "stored Jacobian entries, for all members": (members * least, MAX_ENTRIES),
         "entries in one Jacobian, without a sparse gradient= function": (0 if function else dense, MAX_DENSE),
     }
     for name, (size, most) in sizes.items():
         if size > most:
             raise ValueError(f"The problem is too large: {size:,} {name}, where the limit is {most:,}.")
+    check_memory(members, n_var, int(problem.n_obj), int(problem.n_obj) + n_constr, int(least))

@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._model.shape import Shape
+from .._model.size import dense_hessians
 from .._table import Array, Cells, Integers, Mask, Table, is_empty
 from .cuts import Cuts, CutSubproblems
 from .linearisation import Linearisation, constraint_residuals
@@ -18,7 +19,6 @@ from .members import Iterates
 from .settings import Frame
 from .subproblem import DenseSubproblems, Subproblems
 
-ALL_ROWS, OBJECTIVES = 30_000, 300_000  # floats for one member, with a matrix for each of these
 LEAST_COSINE = 1e-3  # between a step and its BFGS vector
 SR1_SHARE = 0.1  # of that cosine: what SR1's vector needs for its update to be stable
 
@@ -111,10 +111,7 @@ def _areas(lengths: Array) -> Array:
 
 
 def kept_rows(shape: Shape) -> int:
-    """How many of the first outputs have a matrix of their own."""
-    if shape.n_rows * shape.n_var**2 <= ALL_ROWS:
-        return shape.n_rows
-    return shape.n_obj if shape.n_obj * shape.n_var**2 <= OBJECTIVES else 0
+    return dense_hessians(shape.n_var, shape.n_obj, shape.n_rows)
 
 
 def first_curvature(frame: Frame, local: Linearisation) -> Array:

@@ -52,7 +52,7 @@ class Search:
         if not len(front.rows):
             return not front.is_focused and self._is_due(front, work)
         if not self.rounds:
-            return work.spare > _effort(front) / 2
+            return work.spare > EFFORT / 3
         limit = work.limit(front.pop_size)
         is_ample = limit == np.inf or limit - work.spent > max(
             REFINING * limit, 2 * front.size * work.step_cost
@@ -67,7 +67,7 @@ class Search:
             distances = distance_to(front.F[ends], front.scales.apply(self.ends.places))
             for row in ends[farthest_first(front.F[ends], MOST_ENDS - len(self.ends), distances, APART)[0]]:
                 self.ends += Tabu.at(front.objectives(front.archive)[[row]])
-                new += yield from self._lines(front, work, row, _effort(front) // 4, finely=False)
+                new += yield from self._lines(front, work, row, min(EFFORT // 4, 8 * front.shape.n_var), finely=False)
         if work.spent == spent and (len(front.rows) or not front.is_focused):
             if self._is_due(front, work):
                 return (yield from self.take_turn(front, work))
@@ -110,12 +110,12 @@ class Search:
         if name == "cma" and work.spare < CMA_EFFORT * front.shape.n_var:
             name = "genetic"
         row, counted = _base(front, turn := self.rounds.count(name))
-        effort = int(np.clip(work.spare / 6, 12, _effort(front)))
+        effort = int(np.clip(work.spare / 6, 12, EFFORT))
         if name == "lines":
             effort = max(effort, work.affords(4 * front.shape.n_var, 6)) if turn else effort
             new = yield from self._lines(front, work, row, effort, finely=True, counted=counted)
             if not self.rounds and front.shape.n_var <= FEW_VARIABLES:
-                new += yield from self._sample(front, work, int(np.clip(work.spare / 6, 12, EFFORT)))
+                new += yield from self._sample(front, work, effort)
         elif name == "cma":
             new = yield from cma_restart(front, work, row, counted)
         elif name == "genetic":
@@ -160,10 +160,6 @@ class Search:
         self.is_rugged |= bool((is_behind & stopped.are(Role.RESTART)).any())
         is_behind &= ~stopped.are(Role.RESTART)
         self.has_local_fronts = bool((are_free & (is_behind | is_outside)).any())
-
-
-def _effort(front: Front) -> int:
-    return min(EFFORT, EFFORT // 4 * front.shape.n_var)
 
 
 def _is_rough(front: Front) -> bool:
