@@ -16,6 +16,7 @@ from .._table import Array, Integers, Mask
 from .launch import Starts
 
 CROWDED = 0.55  # in spacings; a point this close to its neighbour is not worth its place
+CORNER = 0.25  # the change of an objective's share in the length, from one gap to the next
 SPLIT, WIDEST = 0.8, 1.9  # in spacings: the gaps that get a point while points are lacking, and in any case
 
 
@@ -46,6 +47,12 @@ class Curve:
     @property
     def ends_piece(self) -> Mask:
         return np.concatenate([[True], self.broken]) | np.concatenate([self.broken, [True]])
+
+    @property
+    def corners(self) -> Mask:
+        """Marks the points at which the direction jumps. Another branch may set out from there."""
+        directions = np.diff(self.F, axis=0) / np.maximum(self.gaps, 1e-300)[:, None]
+        return np.r_[False, np.abs(np.diff(directions, axis=0)).max(1) > CORNER, False][: len(self.s)]
 
     def spacing(self, size: int) -> float:
         """The gap between `size` even points. It is at least a hundredth of that on an unbroken front."""

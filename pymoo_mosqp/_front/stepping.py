@@ -22,7 +22,7 @@ from .work import Work
 INHERITED = 5  # steps, beyond one for each variable
 IDLE = 1e-3  # in scales: the gain of a member that is near the front
 FADING = 0.25  # of a member's last gain: the least that its next counts for, as a step may be short
-KNOWN = 0.03  # of each variable's width; a restart this near to a refined point would only find it again
+KNOWN = 0.06  # of each variable's width; a restart this near to a refined point would only find it again
 RESTART_STEPS = 20  # beyond one for each variable, which a quasi-Newton method needs
 
 
@@ -69,7 +69,7 @@ def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMember
     )
     is_late = (members.steps >= RESTART_STEPS + n) & (lead < -front.worthwhile)
     widths = np.where(front.shape.is_continuous, model.scaling.widths(members.X[0]), KNOWN / n)
-    distance = distance_to(members.X / widths, front.archive.X[front.refined] / widths)
+    distance = distance_to(members.X / widths, front.archive.X[front.rows] / widths)
     is_known = members.are(Role.RESTART) & (distance < KNOWN * np.sqrt(n)) & (lead < 0) & (members.steps > 1)
     return members[~(are_trials & (is_late | is_known))]
 

@@ -17,7 +17,7 @@ from .surface import OUTSIDE, emptiest_starts, least_room
 from .tabu import Tabu
 from .work import Work
 
-GROWTH = 3  # new members for each occupied place, in one wave
+GROWTH = 2  # new members for each occupied place, in one wave
 STEPS = 1.5  # that a new member is expected to take
 EVENNESS = 0.06  # of the gap that it halves: how far beside its target a member of a curve may stop
 SHORT = 3  # in slacks; a member that stops this far from its target has failed
@@ -49,7 +49,7 @@ class Targets:
         if front.axis is None or not len(front.refined):
             return front.minima if len(front.rows) else front.rows
         curve = self.curve(front, front.refined, front.F[front.refined])
-        return curve.rows[curve.ends_piece]
+        return curve.rows[curve.ends_piece | curve.corners]
 
     def has_given_up(self, front: Front) -> bool:
         return self.wasted > WASTED * front.size
@@ -67,7 +67,8 @@ class Targets:
         if self.is_curve != (front.axis is not None):  # a place may be off a curve, and yet mark no gap in it
             self.is_curve, self.failed = not self.is_curve, self.failed[:0]
         self.failed, self.followed = self.failed.current(front), self.followed.current(front)
-        count = front.size if work.is_hurried(front.pop_size) else GROWTH * len(rows)
+        growth = 1 if self.is_curve and len(self.failed) else GROWTH  # a broken curve may have more breaks
+        count = front.size if work.is_hurried(front.pop_size) else growth * len(rows)
         count = work.affords(count + len(front.members), STEPS * work.step_cost) - len(front.members)
         count = min(count, front.size if size >= front.size else size - len(rows))
         if count < 1:

@@ -50,7 +50,8 @@ def measure_noise(model: Model, point: Points, rng: np.random.Generator) -> Task
         )
         direction *= rng.uniform(0.5, 1, shape.n_var)
         task = estimate_noise(shape, x, direction, stairs.rows, scaling.jumps(values), STAIR_SPACINGS)
-        noise = np.maximum(noise, (yield from task) * stairs.rows)
+        # That line crosses the stairs of all these variables, and a difference only those of one.
+        noise = np.maximum(noise, (yield from task) * stairs.rows / np.sqrt(stairs.variables.sum()))
     # A constraint that jumps by much of its spread along so short a line is a flag, and not noisy.
     flags = (noise > FLAG * scaling.spread) & (scaling.spread > 0)
     flags[: shape.n_obj] = flags[shape.columns["H"]] = False

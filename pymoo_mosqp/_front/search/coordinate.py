@@ -18,6 +18,7 @@ from .lines import Lines
 
 FINE = 96  # points on a line with several valleys: four or more for each of twenty
 
+DOUBTED = 4  # lines that get as many while the front is in doubt, as a valley may be narrow
 MOST_LINES = 100  # through one point; a random choice if there are more variables
 
 Score = Callable[[Array], Array]
@@ -31,7 +32,7 @@ class Findings:
 
 
 def coordinate_search(
-    front: Front, work: Work, row: int, counted: Mask, effort: int, *, finely: bool, everywhere: bool
+    front: Front, work: Work, row: int, counted: Mask, effort: int, *, finely: bool, in_doubt: bool
 ) -> Task[Findings]:
     """About `effort` points on lines through a point; then, `finely`, more on those with several valleys.
 
@@ -47,7 +48,8 @@ def coordinate_search(
     has_local_fronts = is_feasible and _has_no_trade_off(front, base, points, variables[rugged])
 
     score = _score(front, base, counted)
-    chosen = np.flatnonzero(rugged | has_local_fronts | everywhere | (not is_feasible))
+    some = in_doubt & (np.arange(len(variables)) < DOUBTED)
+    chosen = np.flatnonzero(rugged | some | has_local_fronts | (not is_feasible))
     if finely and len(chosen := chosen[: work.budget.pays_for(len(chosen), 10 * FINE)]):
         lines, more = yield from lines.only(chosen).sample(work.model, FINE, rng)
         points = points + more + (yield from lines.descend(score))

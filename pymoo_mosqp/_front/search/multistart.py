@@ -21,7 +21,6 @@ from ..selection import lead_over
 from ..work import Work
 
 BETWEEN = 0.3, 0.6  # of the way to a better point: where a hill is looked for
-OUT = 1
 DESCENT_STEPS = 30  # without the constraints
 FIRST_STEP = 0.1  # of the box
 
@@ -47,7 +46,7 @@ def multistart(front: Front, work: Work, count: int, starts: Points) -> Task[Fro
     counted = (columns[chosen, None] == np.arange(front.n_obj)) | (columns[chosen, None] >= front.n_obj)
     best = sample[rows[chosen]]
     # The least value of an objective may lie in a pocket of the feasible set that no point has hit.
-    if OUT and len(sample) and len(front.rows):
+    if len(sample) and len(front.rows):
         least = front.objectives(sample).argmin(0)
         leads = ~front.feasible(sample)[least] & (front.scaled(sample).min(0) < front.F[front.rows].min(0))
         best, counted = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Search:
     ends: Tabu  # of pieces, through which lines have been laid
     rounds: tuple[str, ...] = ()
     failures: int = 0  # rounds since the last gain
-    before: Array | None = None  # the front's objectives before the last round, until that has been judged
+    before: Array = field(default_factory=lambda: np.empty(0))  # the front's objectives before the last round
     sampled: int = 0
     evaluations: int = 0
     is_rugged: bool = False  # whether an output has many valleys
@@ -67,7 +67,9 @@ class Search:
             distances = distance_to(front.F[ends], front.scales.apply(self.ends.places))
             for row in ends[farthest_first(front.F[ends], MOST_ENDS - len(self.ends), distances, APART)[0]]:
                 self.ends += Tabu.at(front.objectives(front.archive)[[row]])
-                new += yield from self._lines(front, work, row, min(EFFORT // 4, 8 * front.shape.n_var), finely=False)
+                new += yield from self._lines(
+                    front, work, row, min(EFFORT // 4, 8 * front.shape.n_var), finely=False
+                )
         if work.spent == spent and (len(front.rows) or not front.is_focused):
             if self._is_due(front, work):
                 return (yield from self.take_turn(front, work))
@@ -81,10 +83,9 @@ class Search:
         return new
 
     def _is_due(self, front: Front, work: Work) -> bool:
-        if self.before is not None:
-            has_gained, self.before = _has_gained(front, self.before), None
-            self.failures = 0 if has_gained else self.failures + 1
-            self.has_local_fronts |= has_gained and not front.shape.is_mixed
+        if self.failures and _has_gained(front, self.before):  # which may show only once gaps are filled
+            self.failures = 0
+            self.has_local_fronts |= not front.shape.is_mixed
         status = front.archive.status[front.refined]
         is_certified = np.isin(status, (Status.CONVERGED, Status.NOISY)).any()
         if not self.rounds or (work.has_limit and not is_certified and not len(front.members)):
@@ -100,7 +101,7 @@ class Search:
         if front.shape.n_var > MOST_VARIABLES or (
             len(front.rows) and not (self.is_rugged or _is_rough(front))
         ):
-            return ["sample", "lines"]
+            return ["lines", "sample"]
         return ORDER if work.has_limit else ORDER[:3]
 
     def take_turn(self, front: Front, work: Work) -> Task[FrontMembers]:
@@ -109,10 +110,10 @@ class Search:
         name = order[len(self.rounds) % len(order)] if self.rounds else "lines"
         if name == "cma" and work.spare < CMA_EFFORT * front.shape.n_var:
             name = "genetic"
-        row, counted = _base(front, turn := self.rounds.count(name))
+        row, counted = _base(front, self.rounds[1:].count(name))
         effort = int(np.clip(work.spare / 6, 12, EFFORT))
         if name == "lines":
-            effort = max(effort, work.affords(4 * front.shape.n_var, 6)) if turn else effort
+            effort = max(effort, work.affords(4 * front.shape.n_var, 6)) if self.rounds else effort
             new = yield from self._lines(front, work, row, effort, finely=True, counted=counted)
             if not self.rounds and front.shape.n_var <= FEW_VARIABLES:
                 new += yield from self._sample(front, work, effort)
@@ -127,6 +128,7 @@ class Search:
             new = yield from relaxation(front, work)
         self.before = front.objectives(front.archive)[front.refined]
         self.rounds += (name,)
+        self.failures += 1
         self.evaluations += work.spent - spent
         return new
 
@@ -137,7 +139,7 @@ class Search:
         by_objectives = len(front.rows) or self.rounds.count("lines") % 2
         counted = np.full(front.n_obj, bool(by_objectives)) & (True if counted is None else counted)
         found = yield from coordinate_search(
-            front, work, row, counted, effort, finely=finely, everywhere=self.has_local_fronts
+            front, work, row, counted, effort, finely=finely, in_doubt=self.has_local_fronts
         )
         self.is_rugged |= found.is_rugged
         self.has_local_fronts |= found.has_local_fronts
