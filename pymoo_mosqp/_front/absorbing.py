@@ -23,7 +23,13 @@ def absorbed(front: Front, new: Archive) -> Archive:
     refined = ((violation == 0) & ~points.unrefined).nonzero()[0]
     if not new.unrefined.all():
         # Of near-duplicates, one inside the region stays, or else a kept one, an extreme, or the better.
-        keys = F.sum(1), points.status, ~points.is_extreme, ~front.keeps(points), ~inside
+        keys = (
+            F.sum(1) * (not front.is_focused),
+            points.status,
+            ~points.is_extreme,
+            ~front.keeps(points),
+            ~inside,
+        )
         refined = refined[np.lexsort([key[refined] for key in keys])]
         refined = refined[distinct(F[refined], front.same)]
 

@@ -29,7 +29,7 @@ from .stepping import stepped
 from .targets import Targets
 from .work import Work
 
-COARSE = 9  # points of the coarse front, for each objective but one
+COARSE = 8  # points of the coarse front, for each objective but one
 STRAGGLERS = 0.25  # of a wave: the members that it does not wait for
 STILL = 5e-3  # in scales; a member whose steps gain less is near enough to its place to plan beside it
 LONG_WAIT = 20  # steps; no wave waits longer for a member

@@ -39,7 +39,9 @@ class Minima:
 
         known = merits(front.F[front.rows])
         margins = np.where(np.isfinite(references).sum(1) > 1, RIM, front.worthwhile)
-        due = known.min(1) < merits(front.scales.apply(self.tried)).min(1, initial=np.inf) - margins
+        tried = front.scales.apply(self.tried)
+        tried = tried[~front.clearly_beaten(tried, front.F[front.rows], front.rho)]
+        due = known.min(1) < merits(tried).min(1, initial=np.inf) - margins
         if not due.any():
             return front.members[:0]
         new = launched_at(front, front.rows[known.argmin(1)[due]], Role.MINIMUM, references[due])

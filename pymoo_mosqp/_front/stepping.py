@@ -19,7 +19,7 @@ from .members import FrontMembers, Role
 from .selection import distance_to, lead_over
 from .work import Work
 
-INHERITED = 5  # steps, beyond one for each variable
+INHERITED = 12  # steps, beyond one for each variable
 IDLE = 1e-3  # in scales: the gain of a member that is near the front
 FADING = 0.25  # of a member's last gain: the least that its next counts for, as a step may be short
 KNOWN = 0.06  # of each variable's width; a restart this near to a refined point would only find it again

@@ -156,7 +156,9 @@ class Search:
         if self.has_local_fronts or not are_free.any():
             return
         feasible = front.feasible(stopped)
-        is_behind = lead_over(front.scaled(stopped), front.F[front.rows]) < -LOCAL * front.worthwhile
+        is_behind = (
+            lead_over(front.scaled(stopped), front.F[front.rows], front.rho) < -LOCAL * front.worthwhile
+        )
         is_behind &= feasible & (stopped.criticality < 1e-2) & (not front.shape.is_mixed)
         is_outside = ~feasible & (stopped.are(Role.DESCENT) | (not len(front.rows)))
         self.is_rugged |= bool((is_behind & stopped.are(Role.RESTART)).any())
