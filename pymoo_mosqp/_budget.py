@@ -22,6 +22,6 @@ class Budget:
     def less(self, evaluations: float) -> Budget:
         return Budget(self.evaluations - evaluations, self.generations)
 
-    def pays_for(self, count: int, price: float = 1) -> int:
+    def pays_for(self, count: int, cost: float = 1) -> int:
         """How many of `count` things it pays for."""
-        return int(max(0, min(count, self.evaluations / price)))
+        return int(max(0, min(count, self.evaluations / cost)))

@@ -1,4 +1,4 @@
-"""Switch off each mechanism of MOSQP() in turn, and measure what is lost. It takes about an hour.
+"""Switch off each mechanism of MOSQP() in turn, and measure what is lost. It takes some 20 minutes.
 
 python examples/ablation                   # prints a Markdown table
 python examples/ablation Bundles --cases   # one mechanism, with a line for each problem
@@ -52,7 +52,7 @@ def main() -> None:
     )
     parser.add_argument("mechanisms", nargs="*", default=names, help="all by default")
     parser.add_argument("--only", nargs="+", choices=CASES, metavar="PROBLEM")
-    parser.add_argument("--seeds", type=int, default=10, help="at least 2")
+    parser.add_argument("--seeds", type=int, default=8, help="at least 2")
     parser.add_argument("--cases", action="store_true", help="print each problem's figures too")
     parser.add_argument("--write", action="store_true", help="rewrite the tables in docs/mechanisms.md")
     args = parser.parse_args()

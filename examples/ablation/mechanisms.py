@@ -60,7 +60,7 @@ OF_THE_METHOD = {
     "Shrinking ρ at the minima": setting(least_rho=Settings.rho),
     "Bundles": setting(pieces=0),
     "Lengths": skipped("_front.calibration.measure_lengths"),
-    "Finding quantised inputs": skipped("_front.calibration.seek_stairs"),
+    "Finding quantised inputs": skipped("_front.calibration.seek_quantisation"),
     "Two steps of differences": replaced("_model.calibration._coarse_block", lambda *args: None),
     "One difference for all bounds": skipped(
         "_front.launch.pinned_jacobians", lambda scaling, points, *args: empty_cells(len(points))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.calibration import choose_differences, measure_lengths, measure_noise, seek_stairs
+from .._model.calibration import choose_differences, measure_lengths, measure_noise, seek_quantisation
 from .._model.lengths import equilibrated
 from .._model.model import Model, usable
 from .._model.rounds import Points, Task
@@ -99,7 +99,7 @@ def _with_differences(
     if _are_stale(front.scaling, model):
         point = point.without_jacobians()
     point = replace(point, jacobian=(yield from model.differentiate(point)))
-    if not (yield from seek_stairs(model, point, work.random())):
+    if not (yield from seek_quantisation(model, point, work.random())):
         return point.jacobian
     choose_differences(model, scales.now, multipliers, front.settings.tol)
     return empty_cells(1)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._budget import Budget
-from .._model.roughness import PRICE
+from .._model.roughness import LINE_COST
 from .._model.rounds import Points, Task, unevaluated
 from .._region import Region
 from .._sqp.members import Members, Status
@@ -199,7 +199,7 @@ class FrontRun(FrontState):
         """A member may falter at one of the many small jumps that an adaptive solver leaves."""
         faltering = self.members.X[(self.members.idle > 1) | (self.members.status == int(Status.STALLED))]
         is_open = self.scales.calibrations and not self.roughness.is_settled  # lines need measured lengths
-        if is_open and len(faltering) and work.budget.evaluations > 10 * PRICE:
+        if is_open and len(faltering) and work.budget.evaluations > 10 * LINE_COST:
             task = self.roughness.after_line(self.model.scaling, faltering[0], self.scales.now, self.seed)
             self.roughness = yield from task
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._table import Array, Integers, Mask
 
-STALE = 4  # a scale that is off by this factor calls for new lengths and new ends
+STALE = 4  # a scale that is off by this factor calls for new lengths and new minima
 COARSE = 1000  # times the front's range: in such a scale, a point may pass the test far from the front
 RESOLUTION = 1e-6  # a smaller range, in scales, may be nothing but the members' errors
 MAX_ZOOMS = 8  # reaches a front of size 1 from bounds of 1e30
@@ -65,7 +65,7 @@ class Scales:
         """Scales for a front that is still on its way.
 
         Where a range is too small to trust, the scale shrinks with the others, lest rho outweigh it.
-        Once calibrated, they only grow: the ends may not have been found again yet.
+        Once calibrated, they only grow: the minima may not have been found again yet.
         """
         extent = np.ptp(F, axis=0)
         resolved = extent > np.maximum(RESOLUTION * self.first, 10 * noise)

@@ -34,23 +34,23 @@ def efficient(F: Array, rhos: Array | float = RHO) -> Mask:
     return kept
 
 
-def best_for(aims: Array, F: Array, rho: float = 0) -> tuple[Integers, Array]:
-    """For each aim, the row of F with the least max_j (f_j - a_j), and that value; inf if F is empty.
+def best_for(references: Array, F: Array, rho: float = 0) -> tuple[Integers, Array]:
+    """For each reference point, the row of F with the least max_j (f_j - a_j), and that value, or inf.
 
-    Among very many points, only the aim's nearest ones are looked at.
+    Among very many points, only the nearest ones are looked at.
     """
     if rho:
         F = augmented(F, rho)
-    if len(aims) * len(F) > EXHAUSTIVE and len(F) > NEIGHBOURS and F.shape[1] <= TREE_DIMENSIONS:
-        near = KDTree(F).query(np.clip(aims, F.min(0), F.max(0)), NEIGHBOURS)[1]
-        worst = np.maximum.reduce([F[near, j] - aims[:, j : j + 1] for j in range(F.shape[1])])
-        return near[np.arange(len(aims)), worst.argmin(1)], worst.min(1)
-    rows = np.zeros(len(aims), dtype=int)
-    least = np.full(len(aims), np.inf)
-    for part in batches(len(aims), len(F), TABLE_FLOATS) if len(F) else ():
-        worst = F[:, 0] - aims[part, :1]
+    if len(references) * len(F) > EXHAUSTIVE and len(F) > NEIGHBOURS and F.shape[1] <= TREE_DIMENSIONS:
+        near = KDTree(F).query(np.clip(references, F.min(0), F.max(0)), NEIGHBOURS)[1]
+        worst = np.maximum.reduce([F[near, j] - references[:, j : j + 1] for j in range(F.shape[1])])
+        return near[np.arange(len(references)), worst.argmin(1)], worst.min(1)
+    rows = np.zeros(len(references), dtype=int)
+    least = np.full(len(references), np.inf)
+    for part in batches(len(references), len(F), TABLE_FLOATS) if len(F) else ():
+        worst = F[:, 0] - references[part, :1]
         for j in range(1, F.shape[1]):
-            np.maximum(worst, F[:, j] - aims[part, j : j + 1], out=worst)
+            np.maximum(worst, F[:, j] - references[part, j : j + 1], out=worst)
         rows[part] = worst.argmin(1)
         least[part] = worst[np.arange(len(worst)), rows[part]]
     return rows, least
@@ -150,9 +150,11 @@ def spread_out(F: Array, count: int, rho: float = RHO, priority: Array | None = 
         return np.array([middle_of(F)])
     if (axis := axis_of(F)) is not None:
         return _thinned(F @ axis, count, priority)
-    ends = np.unique(augmented(F, rho).argmin(0))
-    ends = ends[farthest_first(F[ends], count, np.full(len(ends), np.inf))[0]]
-    return np.sort(np.r_[ends, farthest_first(F, count - len(ends), distance_to(F, F[ends]), 0, priority)[0]])
+    minima = np.unique(augmented(F, rho).argmin(0))
+    minima = minima[farthest_first(F[minima], count, np.full(len(minima), np.inf))[0]]
+    return np.sort(
+        np.r_[minima, farthest_first(F, count - len(minima), distance_to(F, F[minima]), 0, priority)[0]]
+    )
 
 
 def _thinned(positions: Array, count: int, priority: Array) -> Integers:

@@ -10,11 +10,11 @@ from .._matrices import SMALL
 from .._table import Array, Integers, Mask
 from .differences import axis_derivatives
 from .model import Model, usable
-from .noise import EPSILON, STAIR_SPACINGS, estimate_noise, inward_direction
+from .noise import EPSILON, QUANTUM_SPACINGS, estimate_noise, inward_direction
+from .quantisation import find_quantisation
 from .rounds import Points, Task
 from .scaling import Coarse, Entries, Scaling
 from .sources import Differences
-from .stairs import find_stairs
 
 MEASURED = 64  # variables, when a Jacobian costs one evaluation; the others follow their median
 NOISE_LINES = 3  # tried, as one may lie where the model fails
@@ -42,41 +42,41 @@ def measure_noise(model: Model, point: Points, rng: np.random.Generator) -> Task
         noise = yield from estimate_noise(shape, x, direction, scaling.spread > 0, scaling.jumps(values))
         if noise.any():
             break
-    if (stairs := scaling.stairs) is not None:
-        if (noise > ROUNDING * (np.abs(values) + scaling.spread))[stairs.rows].any():
-            stairs = Entries(stairs.rows, np.ones(shape.n_var, dtype=bool))
+    if (quantised := scaling.quantised) is not None:
+        if (noise > ROUNDING * (np.abs(values) + scaling.spread))[quantised.rows].any():
+            quantised = Entries(quantised.rows, np.ones(shape.n_var, dtype=bool))
         direction = (
-            np.where(shape.upper - x >= x - shape.lower, 0.5, -0.5) * scaling.widths(x) * stairs.variables
+            np.where(shape.upper - x >= x - shape.lower, 0.5, -0.5) * scaling.widths(x) * quantised.variables
         )
         direction *= rng.uniform(0.5, 1, shape.n_var)
-        task = estimate_noise(shape, x, direction, stairs.rows, scaling.jumps(values), STAIR_SPACINGS)
+        task = estimate_noise(shape, x, direction, quantised.rows, scaling.jumps(values), QUANTUM_SPACINGS)
         # That line crosses the stairs of all these variables, and a difference only those of one.
-        noise = np.maximum(noise, (yield from task) * stairs.rows / np.sqrt(stairs.variables.sum()))
+        noise = np.maximum(noise, (yield from task) * quantised.rows / np.sqrt(quantised.variables.sum()))
     # A constraint that jumps by much of its spread along so short a line is a flag, and not noisy.
     flags = (noise > FLAG * scaling.spread) & (scaling.spread > 0)
     flags[: shape.n_obj] = flags[shape.columns["H"]] = False
     rounded_at = np.where(noise < ROUNDING * np.abs(values), np.abs(values), 0)
     model.scaling = replace(
-        model.scaling, noise=np.where(flags, 0, noise), rounded_at=rounded_at, stairs=stairs
+        model.scaling, noise=np.where(flags, 0, noise), rounded_at=rounded_at, quantised=quantised
     )
 
 
-def seek_stairs(model: Model, point: Points, rng: np.random.Generator) -> Task[bool]:
+def seek_quantisation(model: Model, point: Points, rng: np.random.Generator) -> Task[bool]:
     """Whether the zeros in this point's Jacobian hide new stairs. Those then count as noise."""
     if not (usable(point.jacobian)[0] and len(outputs := model.doubted_outputs)):
         return False
-    found = yield from find_stairs(model.scaling, point, point.jacobian[0], outputs, rng)
+    found = yield from find_quantisation(model.scaling, point, point.jacobian[0], outputs, rng)
     if not found.rows.any():
         return False
-    model.add_stairs(found)
+    model.add_quantised(found)
     yield from measure_noise(model, point, rng)
     return True
 
 
-def choose_differences(model: Model, scale: Array, prices: Array, tol: float) -> None:
+def choose_differences(model: Model, scale: Array, multipliers: Array, tol: float) -> None:
     """The steps that balance noise against truncation: one for the coarse entries, and one for the others.
 
-    `prices` holds the constraints' multipliers, by which their noise enters the test of convergence.
+    `multipliers` holds the constraints' multipliers, by which their noise enters the test of convergence.
     """
     scaling = model.scaling
     m = len(scale)
@@ -87,7 +87,9 @@ def choose_differences(model: Model, scale: Array, prices: Array, tol: float) ->
     def balanced(rows: Mask) -> tuple[float, bool]:
         """The step for these outputs, and whether it is central (Nocedal and Wright, section 8.1)."""
         noise = float((scaling.noise / sizes)[rows].max(initial=0))
-        noise = max(noise, float(np.linalg.norm(prices * (scaling.noise * (rows & scaling.differenced))[m:])))
+        noise = max(
+            noise, float(np.linalg.norm(multipliers * (scaling.noise * (rows & scaling.differenced))[m:]))
+        )
         central = model.gradient == "central"
         if model.gradient != "forward" and not model.is_exact:
             central = central or bool(4 * np.sqrt(noise * n) > tol)
@@ -106,21 +108,21 @@ def choose_differences(model: Model, scale: Array, prices: Array, tol: float) ->
 
 def _coarse_block(scaling: Scaling, noisy: Mask) -> Entries | None:
     """The entries that get a step of their own. None if that is all or none, or if there are very many."""
-    stairs = scaling.stairs
+    quantised = scaling.quantised
     variables = np.ones(scaling.shape.n_var, dtype=bool)
-    if stairs is not None:
-        variables = variables if (noisy & ~stairs.rows).any() else stairs.variables
-        noisy = noisy | stairs.rows & (scaling.noise > 0)
+    if quantised is not None:
+        variables = variables if (noisy & ~quantised.rows).any() else quantised.variables
+        noisy = noisy | quantised.rows & (scaling.noise > 0)
     is_all = variables.all() and noisy[scaling.differenced].all()
     return None if is_all or not noisy.any() or len(variables) > SMALL else Entries(noisy, variables)
 
 
 def measure_lengths(
-    model: Model, point: Points, scale: Array, prices: Array, rng: np.random.Generator
+    model: Model, point: Points, scale: Array, multipliers: Array, rng: np.random.Generator
 ) -> Task[None]:
     """For each variable, the distance over which it bends some objective by about that one's scale.
 
-    It is less where the constraints, weighted by their multipliers `prices`, bend more than that.
+    It is less where the constraints, weighted by their multipliers `multipliers`, bend more than that.
     In these lengths the identity is a fair first Hessian, and one step of differences suits all variables.
     """
     x, ranges = point.X[0], model.scaling.ranges
@@ -140,7 +142,7 @@ def measure_lengths(
     rows = np.flatnonzero(measured)
     for _ in range(ROUNDS):
         now = lengths[rows]
-        excess = yield from _excess(model.scaling, point, scale, prices, rows, now)
+        excess = yield from _excess(model.scaling, point, scale, multipliers, rows, now)
         felt[rows] |= excess > 0
         blocked[rows] |= np.isnan(excess)
         estimates[rows] = np.where(excess > 0, now / excess, estimates[rows])
@@ -168,7 +170,7 @@ def measure_lengths(
 
 
 def _excess(
-    scaling: Scaling, point: Points, scale: Array, prices: Array, variables: Integers, lengths: Array
+    scaling: Scaling, point: Points, scale: Array, multipliers: Array, variables: Integers, lengths: Array
 ) -> Task[Array]:
     """How many times too long each length is, going by a parabola across a quarter of it; or NaN."""
     shape = scaling.shape
@@ -186,7 +188,7 @@ def _excess(
     felt = ~(changes <= np.minimum(FELT * noise, 0.01 * scale))
     slope, bend = np.where(felt, np.abs(found[..., :m]) / scale, 0).max(2)
     own = np.maximum(np.sqrt(bend), slope / STEEP) * lengths
-    constrained = np.sqrt(np.abs(found[1, :, m:] @ prices)) * lengths
+    constrained = np.sqrt(np.abs(found[1, :, m:] @ multipliers)) * lengths
     excess = np.where((own == 0) & (constrained < 1), 0, np.maximum(own, constrained))
     return np.where(np.isfinite(excess), excess, np.nan)
 

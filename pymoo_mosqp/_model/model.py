@@ -72,11 +72,11 @@ class Model:
         keys = tuple(key for source in self.sources if isinstance(source, kinds) for key in source.keys)
         return np.sort(self.shape.rows_of(keys))
 
-    def add_stairs(self, found: Entries) -> None:
+    def add_quantised(self, found: Entries) -> None:
         """Only differences can see across stairs, and a pattern that was seen between them is wrong."""
-        known = self.scaling.stairs or found
-        stairs = Entries(known.rows | found.rows, known.variables | found.variables)
-        self.scaling = replace(self.scaling, stairs=stairs)
+        known = self.scaling.quantised or found
+        quantised = Entries(known.rows | found.rows, known.variables | found.variables)
+        self.scaling = replace(self.scaling, quantised=quantised)
         if self.gradient not in ("forward", "central"):
             self._use(tuple(source for source in self.sources if isinstance(source, Supplied)))
 

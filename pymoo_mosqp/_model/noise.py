@@ -16,7 +16,7 @@ SAMPLES = 8
 PLACES = np.arange(SAMPLES) + 0.4 * np.sin(np.arange(SAMPLES) ** 2)  # uneven, lest stairs look straight
 DEGREE = 3  # a cubic absorbs the smooth part at these spacings
 SPACINGS = (1e-6, 1e-4, 3e-3)  # in lengths; an output with few digits moves only at the wider ones
-STAIR_SPACINGS = (1e-5, 1e-4, 1e-3, 1e-2, 4e-2, 0.1)
+QUANTUM_SPACINGS = (1e-5, 1e-4, 1e-3, 1e-2, 4e-2, 0.1)
 
 
 def inward_direction(shape: Shape, x: Array, lengths: Array, rng: np.random.Generator) -> Array:

@@ -18,7 +18,7 @@ HALVINGS = 7
 STAYS = 0.8  # of a difference: what two halvings must each leave. A kink leaves about half, and a bend 1/16.
 LEAST, MOST = 3e-5, 0.3  # in scales: a smaller jump does no harm, and a larger one is the model's own
 LINES = 4  # that may find no jump; twice as many are tried once one has
-PRICE = 2 * ORDER + 1 + ORDER * HALVINGS  # evaluations for one line, at most
+LINE_COST = 2 * ORDER + 1 + ORDER * HALVINGS  # evaluations for one line, at most
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class Scaling:
     least_step: float  # of differences, relative to |x|
     differenced: Mask  # (n_rows,) marks the outputs whose gradients come from differences
     precision: float = EPSILON  # of the other gradients
-    stairs: Entries | None = None  # outputs, and the variables in which they move in stairs
+    quantised: Entries | None = None  # outputs, and the variables in which they move in stairs
     coarse: Coarse | None = None
 
     @classmethod

@@ -24,8 +24,8 @@ def check_memory(members: int, n_var: int, n_obj: int, n_rows: int, entries: int
     each = MEMBER + VARIABLE * n_var + JACOBIAN * entries + HESSIAN * hessians
     if members * each > MAX_BYTES:
         raise ValueError(
-            f"The problem is too large: {members:,} members, each with {n_var:,} variables and {entries:,} or "
-            f"more stored Jacobian entries, would need about {members * each / 1e9:,.0f} GB, where the limit "
+            f"The problem is too large: {members:,} members, each with {n_var:,} variables and at least "
+            f"{entries:,} stored Jacobian entries, would need {members * each / 1e9:,.0f} GB, where the limit "
             f"is {MAX_BYTES / 1e9:.0f} GB. There is room for a pop_size of {MAX_BYTES // each:,} at most."
         )
 

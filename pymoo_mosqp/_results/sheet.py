@@ -70,8 +70,10 @@ class Sheet:
 
         # A multiplier counts in shares of the front's range.
         span = np.ptp(F, axis=0) if len(F) > 1 else scaling.spread[:m]
-        prices = field("multipliers", p + shape.n_eq)[:, :p] / np.maximum(weights @ span, 1e-300)[:, None]
-        active = binding_constraints(G - shape.inequality_tolerance, prices, scaling.spread[m : m + p])
+        multipliers = (
+            field("multipliers", p + shape.n_eq)[:, :p] / np.maximum(weights @ span, 1e-300)[:, None]
+        )
+        active = binding_constraints(G - shape.inequality_tolerance, multipliers, scaling.spread[m : m + p])
         movable = np.isin(np.arange(n), shape.free[shape.is_continuous])
         at_bounds = binding_bounds(X, field("bound_multipliers", n), lower, upper) & movable
         return cls(
@@ -93,14 +95,14 @@ class Sheet:
         )
 
 
-def binding_constraints(G: Array, prices: Array, sizes: Array) -> Mask:
+def binding_constraints(G: Array, multipliers: Array, sizes: Array) -> Mask:
     """Marks the inequalities that are just met, or are close and have a multiplier that exceeds their slack.
 
     Each G counts in its size. An exact 0 without a multiplier is what max(0, g) gives far inside.
     """
     sizes = np.where(sizes > 0, sizes, 1)
     slack = -G / sizes
-    return ((slack <= TOUCHING) & (G != 0)) | ((slack <= CLOSE) & (prices * sizes > slack))
+    return ((slack <= TOUCHING) & (G != 0)) | ((slack <= CLOSE) & (multipliers * sizes > slack))
 
 
 def binding_bounds(X: Array, multipliers: Array, lower: Array, upper: Array) -> Mask:

@@ -20,7 +20,7 @@ Sampler = Callable[[Array], Task[Points]]
 
 CLEARANCE = 10  # steps of differences between a sample and its kinks
 DEPTH, DEPTH_SHARE = 3, 0.1  # a kink's place is known to so many times the squared distance from its samples
-CARRIED = 0.15  # the same for a blend of points on the kink
+CARRIED = 0.15  # the same for an interpolation between points on the kink
 SAME_PIECE = 0.5  # of the gap to the next piece: gradients that differ by less belong to one
 JUMP = 1e-3  # of a gradient; fresh samples that differ by less show no kink
 BEND = 30  # the most that curvature is expected to change a gradient, for each length

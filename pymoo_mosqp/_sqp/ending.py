@@ -15,22 +15,22 @@ from .settings import Frame
 from .stopping import extends_front, step_limit
 
 
-def with_smaller_rho(frame: Frame, ends: AnyIterates, jacobians: Cells) -> tuple[AnyIterates, Mask]:
+def with_smaller_rho(frame: Frame, minima: AnyIterates, jacobians: Cells) -> tuple[AnyIterates, Mask]:
     """Individual minima with a smaller rho where that would extend the front, and a mask of who stops."""
     settings = frame.settings
-    trial = replace(ends, rho=ends.rho * settings.rho_cut)
+    trial = replace(minima, rho=minima.rho * settings.rho_cut)
     local = models_of(frame, trial, jacobians)
     direction = hessians_of(frame, trial, local).subproblems(local).solve(np.arange(len(trial)), local.levels)
-    held_back = extends_front(settings, local, direction, np.isfinite(ends.reference))
+    held_back = extends_front(settings, local, direction, np.isfinite(minima.reference))
     growth = (local.lengths / frame.scaling.floors)[:, frame.scaling.ranges.is_open].max(1, initial=1)
-    goes_on = held_back & (ends.rho > settings.least_rho) & (ends.radius * growth < settings.far)
-    goes_on &= ends.steps < step_limit(frame, ends)
+    goes_on = held_back & (minima.rho > settings.least_rho) & (minima.radius * growth < settings.far)
+    goes_on &= minima.steps < step_limit(frame, minima)
     changed = replace(
-        ends,
+        minima,
         held_back=held_back,
-        rho=np.where(goes_on, trial.rho, ends.rho),
-        least=np.full(len(ends), np.inf),
-        idle=np.zeros_like(ends.idle),
+        rho=np.where(goes_on, trial.rho, minima.rho),
+        least=np.full(len(minima), np.inf),
+        idle=np.zeros_like(minima.idle),
     )
     return changed, ~goes_on
 

@@ -31,7 +31,7 @@ class Penalties(Table):
 
 
 def last_penalties(members: Iterates, local: Linearisation) -> Penalties:
-    """Those of the members' last steps, in today's units, and lower by a factor that fades, lest they cycle."""
+    """Those of the members' last steps, in today's units. They decay less and less, lest members cycle."""
     decay = 1 + (DECAY - 1) / (1 + (members.steps / FADING) ** 2)
     weights = np.where(np.isfinite(local.units), members.penalty_weights * local.units, 0)
     return Penalties(weights / decay[:, None], members.penalty / decay, members.restores)

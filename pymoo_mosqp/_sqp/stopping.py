@@ -84,7 +84,7 @@ def judge(
     criticality = np.maximum(residual, settings.gap_weight * (gap + offset - 4 * noise))
     amplified = np.sqrt(frame.shape.n_var) / scaling.row_steps * scaling.differenced * scaling.noise
     blurred = (amplified[:m] / frame.scale / zoom).max() > tol
-    blurred |= scaling.stairs is not None and scaling.stairs.rows[:m].any()
+    blurred |= scaling.quantised is not None and scaling.quantised.rows[:m].any()
     # A projection knows only one side of a kink.
     inside = frame.feasible(local.values) if np.ndim(offset) else _all_but_feasible(frame, local)
 

@@ -1,4 +1,7 @@
-"""Outputs that move in stairs, as with a rounded input or a tree model. Their slopes of 0 mean nothing."""
+"""Quantised outputs, as with a rounded input or a tree model. They move in stairs.
+
+Their slopes of 0 mean nothing.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ NUDGE = 1e-8  # of the box; finer stairs show as noise to any differences
 DISTINCT = 100  # times the noise: a change that is real
 
 
-def find_stairs(
+def find_quantisation(
     scaling: Scaling, point: Points, jacobian: Matrix, outputs: Array, rng: np.random.Generator
 ) -> Task[Entries]:
     """Those of the outputs that are flat in some variables at three points, with three different values.
