@@ -57,7 +57,7 @@ def cells(items: Iterable[object]) -> Cells:
 
 
 def empty_cells(count: int) -> Cells:
-    return np.full(count, None, dtype=object)
+    return np.empty(count, dtype=object)
 
 
 def is_empty(column: Cells) -> Mask:

@@ -106,6 +106,12 @@ def rounded_inside(n=30):
     return in_box(lambda X: [bowl(X.round() - first), bowl(X.round() - second)], n, reach=3.0)
 
 
+def with_a_well(n=3):
+    """The first objective has a deep well that no line along an axis leads to from the two bowls' set."""
+    u, v, centre = frame(n, 1), frame(n, 2), np.resize([-0.7, 0.7], n)
+    return in_box(lambda X: [bowl(u(X)) - 8 * np.exp(-16 * bowl(X - centre)), bowl(v(X))], n)
+
+
 def power_flow(n=8):
     """Losses against cost on a ring. The voltages are rectangular, so the box's centre is the worst start."""
     ring, plants = np.roll(np.eye(n), 1, axis=0), [n // 3, 2 * n // 3]
@@ -147,6 +153,7 @@ ONE_VALLEY = {
 MANY_VALLEYS = {
     **of_pymoo("zdt6 tnk osy kursawe mw1"),
     **of_pymoo("zdt4 mw10 ctp4 ctp8", 25_000),
+    "A well off the axes": Case(with_a_well),
     "Rounded variables": Case(rounded_inside, 6_000),
     "Rotated ZDT3": Case(lambda: rotated_zdt(bowl, 12, ripple=1), 25_000),
     "Rotated ZDT4": Case(lambda: rotated_zdt(rastrigin, 10), 25_000),

@@ -25,8 +25,8 @@ def check_memory(members: int, n_var: int, n_obj: int, n_rows: int, entries: int
     if members * each > MAX_BYTES:
         raise ValueError(
             f"The problem is too large: {members:,} members, each with {n_var:,} variables and at least "
-            f"{entries:,} stored Jacobian entries, would need {members * each / 1e9:,.0f} GB, where the limit "
-            f"is {MAX_BYTES / 1e9:.0f} GB. There is room for a pop_size of {MAX_BYTES // each:,} at most."
+            f"{entries:,} stored Jacobian entries, would need {members * each / 1e9:,.0f} GB, where the "
+            f"limit is {MAX_BYTES / 1e9:.0f} GB. There is room for a pop_size of {MAX_BYTES // each:,}."
         )
 
 
