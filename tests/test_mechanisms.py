@@ -30,11 +30,11 @@ LOSSES = {
     "Borrowed Jacobians": ("Ball", COST),
     "Continuation": ("ZDT3", GAP),
     "Isolated points": ("OSY", GAP),
-    "Multistart": ("TNK", GAP),
+    "Multistart": ("A well off the axes", VOLUME),
     "Starts without constraints": ("Power flow", VOLUME),
-    "Coordinate search": ("ZDT6", GAP),
+    "Coordinate search": ("MW1", VOLUME),
     "CMA-ES": ("Rotated ZDT4", VOLUME),
-    "Genetic algorithm": ("Rounded variables", VOLUME),
+    "Genetic algorithm": ("WFG1, 25,000 evaluations", VOLUME),
 }
 
 

@@ -28,8 +28,8 @@ class Case:
     budget: int | None = None  # evaluations; without one, the run stops by itself
 
 
-def black_box(name):
-    inner = get_problem(name)
+def black_box(name, **sizes):
+    inner = get_problem(name, **sizes)
 
     def function(X):
         return inner.evaluate(X, return_values_of=["F", "G"])
@@ -100,12 +100,6 @@ def mixed_units():
     return Model(lambda X: inner.function(X / units), np.full(6, -1e3), np.full(6, 1e3))
 
 
-def rounded_inside(n=30):
-    """A model that rounds its own variables, so that every derivative is zero."""
-    first, second = np.random.default_rng(5).uniform(-3, 3, (2, n))
-    return in_box(lambda X: [bowl(X.round() - first), bowl(X.round() - second)], n, reach=3.0)
-
-
 def with_a_well(n=3):
     """The first objective has a deep well that no line along an axis leads to from the two bowls' set."""
     u, v, centre = frame(n, 1), frame(n, 2), np.resize([-0.7, 0.7], n)
@@ -154,7 +148,7 @@ MANY_VALLEYS = {
     **of_pymoo("zdt6 tnk osy kursawe mw1"),
     **of_pymoo("zdt4 mw10 ctp4 ctp8", 25_000),
     "A well off the axes": Case(with_a_well),
-    "Rounded variables": Case(rounded_inside, 6_000),
+    "WFG1, 25,000 evaluations": Case(lambda: black_box("wfg1", n_var=10, n_obj=2), 25_000),
     "Rotated ZDT3": Case(lambda: rotated_zdt(bowl, 12, ripple=1), 25_000),
     "Rotated ZDT4": Case(lambda: rotated_zdt(rastrigin, 10), 25_000),
     "Rotated Rastrigin": Case(lambda: pair(rastrigin, bowl, 10), 25_000),

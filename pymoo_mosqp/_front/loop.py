@@ -26,13 +26,12 @@ from .members import FrontMembers, Role
 from .region import Focus
 from .state import MOST_GENERATIONS, FrontState
 from .stepping import stepped
-from .targets import Targets
+from .targets import LONG_WAIT, Targets
 from .work import Work
 
 COARSE = 8  # points of the coarse front, for each objective but one
 STRAGGLERS = 0.25  # of a wave: the members that it does not wait for
 STILL = 5e-3  # in scales; a member whose steps gain less is near enough to its place to plan beside it
-LONG_WAIT = 20  # steps; no wave waits longer for a member
 WAVE_SHARE = 0.15  # of a limit; no wave waits longer than that takes
 SHORT = 700  # steps; a limit that pays for fewer makes a short run
 FULL = 1.5  # times pop_size: so many unrefined points are as good as a predicted front

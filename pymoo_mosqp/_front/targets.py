@@ -17,6 +17,7 @@ from .surface import OUTSIDE, emptiest_starts, least_room
 from .tabu import Tabu
 from .work import Work
 
+LONG_WAIT = 20  # steps; nothing waits longer for a member
 GROWTH = 2  # new members for each occupied place, in one wave
 STEPS = 1.5  # that a new member is expected to take
 EVENNESS = 0.06  # of the gap that it halves: how far beside its target a member of a curve may stop
@@ -61,7 +62,7 @@ class Targets:
     def fill(self, front: Front, work: Work, size: int, *, waits: bool) -> Task[FrontMembers]:
         """Members that bring the front nearer to `size` points. If it `waits`, their parents are refined."""
         rows, places = occupied(front)
-        is_early = waits and len(front.refined) < 0.75 * len(rows)
+        is_early = waits and len(front.refined) < 0.75 * len(rows) and (front.members.steps < LONG_WAIT).any()
         if len(rows) < 2 or is_early or self.has_given_up(front):
             return front.members[:0]
         if self.is_curve != (front.axis is not None):  # a place may be off a curve, and yet mark no gap in it

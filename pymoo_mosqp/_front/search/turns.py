@@ -21,7 +21,7 @@ from .genetic import next_population
 from .multistart import multistart, relaxation
 
 # The turns on a rugged problem. CMA-ES has the most, as each of its runs improves only one point.
-ORDER = ["sample", "cma", "lines", "cma", "genetic", "cma"]
+ORDER = ["lines", "cma", "lines", "cma", "genetic", "cma", "sample", "cma"]
 EFFORT = 128  # points of a sample, or on the lines through one point
 FEW_VARIABLES = 16  # with more, so few points show too little
 SAMPLE_SHARE, LARGEST_SAMPLE = 0.1, 4096  # of a limit: what the samples take in all, and in any case
@@ -40,6 +40,8 @@ class Search:
     population: Points  # of the genetic algorithm
     ends: Tabu  # of pieces, through which lines have been laid
     rounds: tuple[str, ...] = ()
+    turn: int = 0  # the place in the order; a search that gains keeps it
+    violation: float = 0  # the least before the last round
     failures: int = 0  # rounds since the last gain
     before: Array = field(default_factory=lambda: np.empty(0))  # the front's objectives before the last round
     sampled: int = 0
@@ -102,12 +104,15 @@ class Search:
             len(front.rows) and not (self.is_rugged or _is_rough(front))
         ):
             return ["lines", "sample"]
-        return ORDER if work.has_limit else ORDER[:3]
+        return ORDER if work.has_limit else ["sample", "cma", "lines"]
 
     def take_turn(self, front: Front, work: Work) -> Task[FrontMembers]:
         """One round of the next search. The first lays lines through the middle, and takes a sample."""
         spent, order = work.spent, self._order(front, work)
-        name = order[len(self.rounds) % len(order)] if self.rounds else "lines"
+        has_neared = front.scaled_violation(front.archive).min() < self.violation / 2
+        self.turn += bool(self.failures and not has_neared)
+        name = order[self.turn % len(order)] if self.rounds else "lines"
+        self.violation = front.scaled_violation(front.archive).min()
         if name == "cma" and work.spare < CMA_EFFORT * front.shape.n_var:
             name = "genetic"
         row, counted = _base(front, self.rounds[1:].count(name))
