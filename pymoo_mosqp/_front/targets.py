@@ -24,7 +24,7 @@ EVENNESS = 0.06  # of the gap that it halves: how far beside its target a member
 SHORT = 3  # in slacks; a member that stops this far from its target has failed
 SPOILT = 100  # in scales; a start that far from its target met a pole or a plateau
 CHOICE = 2  # predicted points for each new member of a surface, so that it starts where there truly is room
-REPAIRS = 2  # waves for the emptiest places of a surface that has enough points
+REPAIRS = 3  # waves for the emptiest places of a surface that has enough points
 WASTED = 2  # times the size: members that may stop without making the front any larger
 APART = 0.15  # in scales; isolated points that are closer probably lie on the same piece
 
@@ -102,6 +102,8 @@ class Targets:
             if self.repairs >= REPAIRS or front.is_moving(Role.TARGET):
                 return front.members[:0]
             self.repairs += 1
+            if self.repairs == 1:  # a place that a start from distant parents missed may yet be on the front
+                self.failed = self.failed[:0]
         count = min(count, max(front.size - len(rows), front.size // 4))
         least = np.maximum(least_room(places, front.size, count), front.same)
         taken = np.vstack([places, front.scales.apply(self.failed.places)])

@@ -30,7 +30,8 @@ def multistart(front: Front, work: Work, count: int, starts: Points) -> Task[Fro
     box = Box.around(front.scaling, front.archive.X[front.middle[0]])
     sample = starts + (yield from work.evaluate(box.latin(count, work.random())))
     sample = sample[sample.finite]
-    points = sample + front.archive.points[front.refined]
+    known = np.union1d(front.refined, np.r_[front.minima, front.middle]) if len(front.rows) else front.rows
+    points = sample + front.archive.points[known]
     U, merits = box.shares(points.X), _merits(front, points)
 
     rows, columns = np.nonzero(_are_lowest(U, merits)[: len(sample)])

@@ -88,6 +88,8 @@ class Search:
         if self.failures and _has_gained(front, self.before):  # which may show only once gaps are filled
             self.failures = 0
             self.has_local_fronts |= not front.shape.is_mixed
+        if front.scaled_violation(front.archive).min() < self.violation / 2:
+            self.failures = 0
         status = front.archive.status[front.refined]
         is_certified = np.isin(status, (Status.CONVERGED, Status.NOISY)).any()
         if not self.rounds or (work.has_limit and not is_certified and not len(front.members)):
@@ -109,8 +111,7 @@ class Search:
     def take_turn(self, front: Front, work: Work) -> Task[FrontMembers]:
         """One round of the next search. The first lays lines through the middle, and takes a sample."""
         spent, order = work.spent, self._order(front, work)
-        has_neared = front.scaled_violation(front.archive).min() < self.violation / 2
-        self.turn += bool(self.failures and not has_neared)
+        self.turn += bool(self.failures)
         name = order[self.turn % len(order)] if self.rounds else "lines"
         self.violation = front.scaled_violation(front.archive).min()
         if name == "cma" and work.spare < CMA_EFFORT * front.shape.n_var:
