@@ -113,7 +113,7 @@ class FrontRun(FrontState):
         return is_closing and work.spent > spent
 
     def _is_wave_over(self, work: Work) -> bool:
-        members, has_front = self.members, self.archive.efficient.any()
+        members, has_front = self.members, bool(self.archive.efficient.any())
         if not len(members) or work.is_hurried(self.pop_size) or (has_front and not len(self.minima.tried)):
             return True
         are_still = ((members.gain < STILL) & has_front) | (members.steps >= LONG_WAIT)
