@@ -12,7 +12,9 @@ from pymoo.problems import get_problem
 from runs import n_eval
 
 ABLATION = Path(__file__).parents[1] / "examples" / "ablation"
-SEEDS = range(101, 107)  # not those of the table in the docs, from which these cases were chosen
+FIRST_SEED = 101  # beyond those of the table in the docs, from which these cases were chosen
+SEEDS, MANY_SEEDS = 6, 40
+NOISY = "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES"
 VOLUME, GAP, COST, CONVERGED = range(4)
 
 # A problem, and what is lost on it without the mechanism.
@@ -48,8 +50,9 @@ def ablation(monkeypatch):
 @pytest.mark.parametrize("mechanism", LOSSES)
 def test_more_is_lost_without_it_than_with_other_random_numbers(mechanism, ablation):
     effects, (case, measure) = ablation("effects"), LOSSES[mechanism]
+    seeds = range(FIRST_SEED, FIRST_SEED + (MANY_SEEDS if mechanism in NOISY else SEEDS))
     whole, placebo, without = (
-        [effects.run(name, case, seed) for seed in SEEDS]
+        [effects.run(name, case, seed) for seed in seeds]
         for name in (None, ablation("mechanisms").PLACEBO, mechanism)
     )
     for reference in whole, placebo:
