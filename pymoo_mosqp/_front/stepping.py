@@ -22,7 +22,7 @@ from .work import Work
 INHERITED = 12  # steps, beyond one for each variable
 IDLE = 1e-3  # in scales: the gain of a member that is near the front
 FADING = 0.25  # of a member's last gain: the least that its next counts for, as a step may be short
-KNOWN = 0.06  # of each variable's width; a restart this near to a refined point would only find it again
+KNOWN = 0.06  # of each variable's width; a restart this near to a point of the front would only find it again
 RESTART_STEPS = 20  # beyond one for each variable, which a quasi-Newton method needs
 
 

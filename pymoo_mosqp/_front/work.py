@@ -10,8 +10,8 @@ import numpy as np
 
 from .._budget import Budget
 from .._model.model import Model
-from .._model.rounds import Points, Task
-from .._table import Array, empty_cells, joined
+from .._model.rounds import Points, Task, unevaluated
+from .._table import Array, joined
 
 T = TypeVar("T")
 FEW_GENERATIONS = 20  # with so few left, no phase waits for another
@@ -46,8 +46,7 @@ class Work:
         """The points that have been evaluated since the last call, difference points aside."""
         shape = self.model.shape
         parts, self._points = self._points, []
-        none = Points(np.empty((0, shape.n_var)), np.empty((0, shape.n_rows)), empty_cells(0))
-        return joined(parts or [none])
+        return joined(parts) if parts else unevaluated(shape, np.empty((0, shape.n_var)))
 
     def evaluate(self, X: Array) -> Task[Points]:
         return self.model.evaluate(X)

@@ -76,7 +76,7 @@ def seek_quantisation(model: Model, point: Points, rng: np.random.Generator) -> 
 def choose_differences(model: Model, scale: Array, multipliers: Array, tol: float) -> None:
     """The steps that balance noise against truncation: one for the coarse entries, and one for the others.
 
-    `multipliers` holds the constraints' multipliers, by which their noise enters the test of convergence.
+    The constraints' `multipliers` are the weights by which their noise enters the test of convergence.
     """
     scaling = model.scaling
     m = len(scale)
@@ -122,7 +122,7 @@ def measure_lengths(
 ) -> Task[None]:
     """For each variable, the distance over which it bends some objective by about that one's scale.
 
-    It is less where the constraints, weighted by their multipliers `multipliers`, bend more than that.
+    It is less where the constraints, weighted by their `multipliers`, bend more than that.
     In these lengths the identity is a fair first Hessian, and one step of differences suits all variables.
     """
     x, ranges = point.X[0], model.scaling.ranges

@@ -117,7 +117,9 @@ class Answering(Journaled):
         self._untimed += len(replayed)
         for place, row in (found := replayed | known).items():
             self._take(wanted, rows[[place]], self._stored(wanted, wanted.X[rows[[place]]], row))
-        return rows[:0] if journal.is_refused else np.delete(rows, list(found)) if found else rows
+        if journal.is_refused:
+            return rows[:0]
+        return np.delete(rows, list(found)) if found else rows
 
     def _stored(self, wanted: Request, X: Array, row: Row) -> Batch:
         points = Points(X, row.values[None], cells([row.jacobian]))
