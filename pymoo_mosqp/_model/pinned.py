@@ -10,7 +10,7 @@ from .rounds import Points, Task, values_at
 from .scaling import Scaling
 
 LEAST = 3  # pinned variables; with fewer, the check saves too little
-AGREEMENT = 0.25  # of the weakest pull towards a bound
+AGREEMENT = 0.25  # of the weakest pull towards a bound; at 1, one probe in a thousand passes falsely
 
 
 def pinned_jacobians(
