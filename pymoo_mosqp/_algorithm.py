@@ -8,13 +8,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ._front.loop import FrontRun
+from ._front.surrogate.opening import obstacle
 from ._model.model import Model
+from ._model.rounds import unevaluated
 from ._model.shape import Shape
 from ._paper import PaperRun
 from ._pymoo.designs import repairs
 from ._pymoo.driver import Driver
-from ._pymoo.limits import check_size
+from ._pymoo.limits import check_size, implied_evaluations
 from ._pymoo.options import (
     IDLE_KEYWORDS,
     MOSQP_ALONE,
@@ -24,7 +28,9 @@ from ._pymoo.options import (
     check_values,
 )
 from ._pymoo.problems import shape_of
+from ._pymoo.runner import has_runner
 from ._pymoo.sampling import draw_starts, given_starts, told_values
+from ._pymoo.traceable import is_written_for_autograd
 from ._pymoo.variables import are_named
 from ._region import Region
 from ._run import MethodRun
@@ -35,7 +41,7 @@ Limits = Mapping[int, tuple[float | None, float | None]]
 COMMON = ("pop_size", "sampling", "gradient", "qp_solver", "tol", "check_gradient")
 # Each method's run, its own options, and its limit on n_var: the paper's QP has a row for every bound.
 METHODS: dict[str, tuple[type[MethodRun], tuple[str, ...], int]] = {
-    "default": (FrontRun, MOSQP_ALONE, 1_000_000),
+    "default": (FrontRun, (*MOSQP_ALONE, "n_offsprings"), 1_000_000),
     "paper": (PaperRun, ("r", "beta", "sigma0", "max_steps"), 2_000),
 }
 
@@ -73,6 +79,11 @@ class MOSQP(Driver):
     store
         The path of an SQLite file that gets each evaluation as it arrives. The same script, started again,
         goes on from it.
+    surrogate
+        Whether the run opens on Gaussian processes of the outputs, which learn from every evaluation. "auto"
+        does so if the limit on evaluations or generations is short for differences.
+    n_offsprings
+        The number of points in each batch but the last: set it to the number of workers.
     **kwargs
         pymoo's keywords, such as callback, output, save_history and return_least_infeasible. NSGA2's
         operators are accepted with a warning, and have no effect.
@@ -93,6 +104,7 @@ class MOSQP(Driver):
     __module__ = "pymoo_mosqp"  # the name that checkpoints hold
     # For checkpoints from before these options
     explore = True
+    surrogate: bool | str = "auto"
     region: Limits | None = None
     _idle: tuple[str, ...] = ()
 
@@ -109,6 +121,8 @@ class MOSQP(Driver):
         region: Limits | None = None,
         repair: Any = None,
         store: str | os.PathLike[str] | None = None,
+        surrogate: bool | str = "auto",
+        n_offsprings: int | None = None,
         **kwargs: Any,
     ) -> None:
         check_names(kwargs, COMMON + METHODS["default"][1] + PYMOO_KEYWORDS, IDLE_KEYWORDS)
@@ -116,6 +130,7 @@ class MOSQP(Driver):
         self._method = "default"
         self._idle = tuple(name for name in kwargs if name in IDLE_KEYWORDS)
         self.explore, self.region, self.repair, self.store = explore, region, repair, store
+        self.surrogate, self.n_offsprings = surrogate, n_offsprings
         self.pop_size, self.sampling, self.tol = pop_size, sampling, tol
         self.gradient, self.check_gradient, self.qp_solver = gradient, check_gradient, qp_solver
         check_values(self._options())
@@ -154,6 +169,7 @@ class MOSQP(Driver):
         check_names(kwargs, COMMON + METHODS["paper"][1] + PYMOO_KEYWORDS, IDLE_KEYWORDS)
         algorithm = cls(pop_size, sampling, gradient, qp_solver, tol, **kwargs)
         algorithm.__dict__.update(_method="paper", r=r, beta=beta, sigma0=sigma0, max_steps=max_steps)
+        algorithm._idle, algorithm.n_offsprings = tuple(kwargs.keys() & IDLE_KEYWORDS), None
         check_values(algorithm._options())
         return algorithm
 
@@ -163,8 +179,12 @@ class MOSQP(Driver):
     def setup(self, problem: Any, **kwargs: Any) -> MOSQP:
         # pymoo writes the keywords of minimize() onto the algorithm, so they are options too.
         check_leftovers(kwargs, self._options(), IDLE_KEYWORDS)
+        idle = [
+            name for name in IDLE_KEYWORDS if name in (*self._idle, *kwargs) and name not in self._options()
+        ]
+        kwargs = {name: value for name, value in kwargs.items() if name not in idle}
         check_values({**self._options(), **kwargs})
-        if idle := [name for name in IDLE_KEYWORDS if name in (*self._idle, *kwargs)]:
+        if idle:
             warnings.warn(f"These options have no effect on MOSQP: {', '.join(idle)}.", stacklevel=3)
         super().setup(problem, **kwargs)
         return self
@@ -178,12 +198,43 @@ class MOSQP(Driver):
             raise ValueError(
                 f"With repair= or vars=, derivatives come from differences. Omit gradient={self.gradient!r}."
             )
+        if (
+            is_default
+            and self.surrogate is not False
+            and self.surrogate != "auto"
+            and (reason := obstacle(shape))
+        ):
+            raise ValueError(f"surrogate=True cannot serve this problem, as {reason}. Use surrogate='auto'.")
         starts = draw_starts(self, problem, shape)
         more = {
             "are_given": self.sampling is not None,
             "told": told_values(self.sampling, problem, shape, starts),
         }
         return self._run_of(shape, starts=starts, seed=self._draw_seed(), **more if is_default else {})
+
+    def _adopt_starts(self) -> None:
+        """Their designs stay as they are. One that the repair would change is evaluated anew."""
+        if isinstance(run := self._live_journal.run, FrontRun) and run.told is not None:
+            told = unevaluated(self._shape, run.starts)
+            told.values[:] = run.told
+            told.values[~self._designs.are_repaired(self._shape.expand(told.X))] = np.nan
+            self._designs.adopt(self._shape.expand(told.X[told.finite]))
+            run.told = self._for_method(told).values
+
+    def _keep_told_outputs(self, names: list[str]) -> None:
+        if isinstance(run := self._live_journal.run, FrontRun) and run.told is not None:
+            for x, individual in zip(run.starts, self.sampling):
+                held = {
+                    name: individual.data.get(f"model_{name}", individual.data.get(name)) for name in names
+                }
+                self._designs.keep_outputs(
+                    x[None], {name: [own] for name, own in held.items() if own is not None}
+                )
+
+    def _implied_limit(self) -> float:
+        if self._method != "default":
+            return np.inf
+        return implied_evaluations(self.termination, self.pop_size, self.n_offsprings or self.pop_size)
 
     def _redirect(self, pop_size: int | None, region: Limits | None, termination: Any) -> MOSQP:
         """Make the run go on towards another size or region, under a new termination."""
@@ -224,5 +275,20 @@ class MOSQP(Driver):
             tol=float(self.tol),
             region=Region.of(self.region, shape.n_obj),
             **drawn,
-            **{name: getattr(self, name) for name in names if name not in ("region", "repair", "store")},
+            **self._front_options(shape)
+            if kind is FrontRun
+            else {name: getattr(self, name) for name in names},
         )
+
+    def _front_options(self, shape: Shape) -> dict[str, Any]:
+        wanted = self.surrogate
+        if wanted == "auto" and not self._needs_differences:
+            is_traced = (
+                self.gradient == "auto"
+                and not has_runner(self.problem)
+                and is_written_for_autograd(self.problem)
+            )
+            if is_traced or self.gradient not in ("auto", "forward", "central"):
+                wanted = False
+        wanted = not obstacle(shape) and wanted
+        return {"explore": self.explore, "wants_surrogate": wanted, "batch": int(self.n_offsprings or 0)}

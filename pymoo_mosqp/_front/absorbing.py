@@ -18,6 +18,9 @@ def absorbed(front: Front, new: Archive) -> Archive:
     """The archive with the new points, and without those that no longer matter. The newest come first."""
     points = new + front.archive
     F, violation = front.scaled(points), front.violation(points)
+    if front.shape.n_eq and front.is_rough:
+        rough = front.shape.violation(points.values, front.rough_tolerance)
+        violation = np.where(points.unrefined, rough, violation)
     inside = front.in_focus(points)
     unrefined = ((violation == 0) & points.unrefined).nonzero()[0]
     refined = ((violation == 0) & ~points.unrefined).nonzero()[0]

@@ -42,6 +42,11 @@ class Box:
             0, 1
         )
 
+    def slopes(self, X: Array) -> Array:
+        """The derivatives of `shares`."""
+        is_bent = self.spans_decades & self.is_logarithmic
+        return 1 / np.where(is_bent, X * np.log(self.high / self.low), self.high - self.low)
+
     def at(self, shares: Array) -> Array:
         return self._at(shares, np.array(self.is_logarithmic))
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import moocore
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._model.rounds import Points
 from .._model.scaling import Scaling
@@ -40,6 +41,7 @@ class Front:
     is_focused: bool  # whether the run has turned from the whole front to the region
     is_spanned: bool  # whether its individual minima have been sought
     kept: tuple[int, ...]  # digests of the designs that `refine` keeps
+    is_rough: bool  # whether a surrogate has chosen points, which meet equalities less closely
 
     @property
     def shape(self) -> Shape:
@@ -88,6 +90,11 @@ class Front:
         rounding = 16 * scaling.precision * scaling.spread if scaling.is_single else 0 * strict
         allowed = np.maximum.reduce([strict, 4 * scaling.noise, rounding])
         return np.minimum(self.shape.equality_tolerance, allowed)[self.shape.columns["H"]]
+
+    @cached_property
+    def rough_tolerance(self) -> Array:
+        """The same for unrefined points: what pymoo allows, or less if the equality varies little."""
+        return np.minimum(self.shape.equality_tolerance, 1000 * self.equality_tolerance)
 
     @property
     def frame(self) -> Frame:
@@ -196,6 +203,17 @@ class Front:
     @property
     def has_minima(self) -> bool:
         return bool(self.is_spanned and not self.is_moving(Role.MINIMUM) and len(self.refined))
+
+    def between_neighbours(self, count: int, rng: np.random.Generator) -> Array:
+        """Random x between points of the front and near neighbours, mostly where those are far apart."""
+        F = self.F[self.rows]
+        distances, near = KDTree(F).query(
+            F, range(2, min(len(F), 2 * self.n_obj - 1 + (self.n_obj == 1)) + 1)
+        )
+        weights = distances.ravel() ** 2 + self.same**2
+        first, other = np.divmod(rng.choice(weights.size, count, p=weights / weights.sum()), near.shape[1])
+        x, y = self.archive.X[self.rows[first]], self.archive.X[self.rows[near[first, other]]]
+        return self.shape.clip(x + rng.uniform(0.2, 0.8, (count, 1)) * (y - x))
 
     def is_moving(self, role: Role) -> bool:
         return bool(self.members.are(role).any())

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,18 +17,20 @@ from .._model.roughness import LINE_COST
 from .._model.rounds import Points, Task, unevaluated
 from .._region import Region
 from .._sqp.members import Members, Status
-from .._table import Integers, empty_cells, joined
+from .._table import Array, Integers, empty_cells, joined
 from . import calibration, prediction, region, starts
 from .absorbing import absorbed
 from .archive import Archive
+from .batching import in_batches, spare_points
 from .front import Front
 from .launch import launched_at
 from .members import FrontMembers, Role
 from .region import Focus
 from .state import MOST_GENERATIONS, FrontState
 from .stepping import stepped
+from .surrogate.opening import is_short
 from .targets import LONG_WAIT, Targets
-from .work import Work
+from .work import FEW_GENERATIONS, Work
 
 COARSE = 8  # points of the coarse front, for each objective but one
 STRAGGLERS = 0.25  # of a wave: the members that it does not wait for
@@ -38,6 +41,7 @@ FULL = 1.5  # times pop_size: so many unrefined points are as good as a predicte
 BEFORE = 0.4  # of the front: the points that are predicted before the first search, under a limit
 RESERVE = 0.25  # of a limit: the most that is kept for predicting the points that the front lacks
 
+T = TypeVar("T")
 Phase = Callable[[Front, Work], Task[FrontMembers]]
 
 
@@ -56,38 +60,65 @@ class FrontRun(FrontState):
     # The first generation evaluates the starts, and launches a member from the best.
 
     def _begin(self, budget: Budget) -> Task[None]:
-        work = Work(self.model, self.random, budget, 0)
+        work = Work(self.model, self.random, budget, 0, self.batch)
         given = unevaluated(self.model.shape, self.starts)
         given = given if self.told is None else replace(given, values=self.told)
-        self._open((yield from work.watch(starts.opening(self.front, work, given, are_given=self.are_given))))
+        if self.wants_surrogate == "auto" and not is_short(work, self.pop_size):
+            self.surrogate.close()
+        draws = (
+            work.share(self.pop_size)
+            if self.surrogate.is_open or budget.generations <= FEW_GENERATIONS
+            else 0
+        )
+        task = starts.opening(
+            self.front, work, given, draws, are_given=self.are_given, is_short=self.surrogate.is_open
+        )
+        self._open((yield from work.watch(self._batched(task, work))))
+        if self.wants_surrogate == "auto" and self.model.own_keys == self.model.shape.keys:
+            self.surrogate.close()
         self.spent, self.starts, self.told = work.spent, self.starts[:0], None
 
     def _adopt(self, members: Members, evaluated: Points) -> None:
+        self.surrogate.close()
         if evaluated.finite.any():
             self._open(starts.taken_over(self.front, self.model, members, evaluated[evaluated.finite]))
 
     def _open(self, opening: starts.Opening) -> None:
         self.scales, self.members = opening.scales, opening.members
-        self.unverified, self.first_pop = opening.unverified, opening.first_pop
+        self.first_pop = opening.first_pop
         self.search.starts = opening.points.points.without_jacobians()
+        self.surrogate.learn(self.front, opening.points.points)
         self.archive = absorbed(self.front, opening.points)
+
+    def _batched(self, task: Task[T], work: Work) -> Task[T]:
+        def spare(count: int) -> Array:
+            near = self.archive.X[0] if len(self.archive) else self.starts[0]
+            return spare_points(self.front, near, count, work.random())
+
+        return in_batches(task, work, spare) if self.batch else task
 
     # Every later generation
 
     def _advance(self, budget: Budget) -> Task[None]:
-        work = Work(self.model, self.random, budget, self.spent)
-        yield from work.watch(self.model.screened(self._generation(work)))
+        work = Work(self.model, self.random, budget, self.spent, self.batch)
+        # Spare points may hold failure codes, and the probes of a code need spare points.
+        task = self.model.screened(self._batched(self._generation(work), work))
+        yield from work.watch(self._batched(task, work))
         self.spent, self.first_pop = work.spent, self.no_points()
         self.finished |= self.generations >= MOST_GENERATIONS
 
     def _generation(self, work: Work) -> Task[None]:
-        if not self.has_derivatives:
-            self.members = yield from calibration.prepare_derivatives(self.front, work)
-            self.has_derivatives = True
         is_half_gone = work.spent >= work.budget.evaluations or self.generations >= work.budget.generations
         if self.region and self.focus is Focus.WHOLE and is_half_gone and self.archive.efficient.any():
             self._refocus(Focus.EARLY)
 
+        if self.surrogate.is_open and self.surrogate.pays(self.front, work):
+            return (yield from self._on_surrogate(work))
+        if self.surrogate.is_open:
+            self._hand_over(work)
+        if not self.has_derivatives:
+            self.members = yield from calibration.prepare_derivatives(self.front, work)
+            self.has_derivatives = True
         if (yield from self._predict(work)):
             return self._absorb(work)
         if self._is_wave_over(work):
@@ -97,6 +128,21 @@ class FrontRun(FrontState):
             self.members = yield from stepped(front, work, region.on_tangents(front, self.members))
             yield from self._check_roughness(work)
         self._absorb(work)
+
+    def _on_surrogate(self, work: Work) -> Task[None]:
+        """One batch of the surrogate's points, or as many as this generation must spend."""
+        end, self.members = work.spent + max(1, work.share(self.pop_size)), self.members[:0]
+        while work.spent < end:
+            count = work.affords(work.batch or max(end - work.spent, self.surrogate.batch))
+            yield from work.evaluate(self.surrogate.propose(self.front, count, work.random()))
+            self._absorb(work)
+
+    def _hand_over(self, work: Work) -> None:
+        """Members on the real model take over, and inherit the surrogate's Hessians from the archive."""
+        if self.surrogate.kernels:
+            self.archive = replace(self.archive, curvature=self.surrogate.curvatures(self.front))
+            self.members = launched_at(self.front, self.front.middle, Role.DESCENT)
+        self.surrogate.close()
 
     def _predict(self, work: Work) -> Task[bool]:
         """Fill the gaps with predicted points, as the run may be stopped. Returns whether a limit is near."""
@@ -127,8 +173,8 @@ class FrontRun(FrontState):
     def _phases(self, work: Work) -> list[Phase]:
         """A short run searches before its coarse front, as it could not afford a second one."""
         middle = [self._coarse_front, self._first_search]
-        is_short = work.limit(self.pop_size) < SHORT * work.step_cost
-        return [self._extremes, *(middle[::-1] if is_short else middle), self._fine_front, self._last_search]
+        hurries = work.limit(self.pop_size) < SHORT * work.step_cost
+        return [self._extremes, *(middle[::-1] if hurries else middle), self._fine_front, self._last_search]
 
     def _plan(self, work: Work) -> Task[None]:
         """Launch a wave. The run has finished when no phase has work, and no member is left."""
@@ -155,10 +201,7 @@ class FrontRun(FrontState):
     # The phases. Each is asked again before any later one, which repairs what a search has upset.
 
     def _extremes(self, front: Front, work: Work) -> Task[FrontMembers]:
-        if len(self.unverified) and len(rows := starts.lacking(front, self.unverified)):
-            rows = rows[: work.affords(len(rows))]
-            yield from work.evaluate(self.unverified.X[rows])
-            self.unverified = self.unverified.without(rows)
+        yield from ()
         edges = region.edges(front, self.edge_rounds)
         self.edge_rounds += bool(len(edges))
         return edges + self.minima.propose(front)
@@ -205,6 +248,7 @@ class FrontRun(FrontState):
     def _absorb(self, work: Work) -> None:
         """Put the new points in the archive, tell the proposers who has stopped, and follow the range."""
         before, members, others = self.front, self.members, self.model.codes.masked(work.take())
+        self.surrogate.learn(before, others)
         if len(self.archive) >= before.size and len(before.rows):
             others = others[before.feasible(others)]
         self.archive = absorbed(before, joined([Archive.of_members(members), Archive.of_points(others)]))

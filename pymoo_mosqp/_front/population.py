@@ -9,7 +9,7 @@ from .._model.rounds import Points
 from .._model.shape import Shape
 from .._run import optimum
 from .._sqp.members import Members
-from .._table import Array, Integers, joined
+from .._table import Integers, joined
 from .archive import Archive, first_copies
 from .front import Front
 from .selection import distinct, lead_over, spread_out
@@ -41,10 +41,9 @@ def population(front: Front, *, finished: bool) -> tuple[Members, Integers]:
     return known[np.resize(first_copies(known, np.arange(len(known))), front.pop_size)], np.arange(len(best))
 
 
-def first_population(shape: Shape, starts: Points, unverified: Points) -> tuple[Members, Array]:
-    """The user's starts, and the best of those that this run has evaluated."""
-    own = np.flatnonzero(unverified.rows_at(starts.X) < 0)
-    return _as_members(Archive.of_points(starts)), own[optimum(shape, starts[own])]
+def first_population(shape: Shape, starts: Points) -> tuple[Members, Integers]:
+    """The user's starts, and the best of them."""
+    return _as_members(Archive.of_points(starts)), optimum(shape, starts)
 
 
 def _as_members(table: Members) -> Members:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,22 +11,22 @@ from .._model.lengths import first_lengths
 from .._model.model import Model
 from .._model.rounds import Points, Task, unevaluated
 from .._sqp.members import Members, Status
-from .._table import Array, Integers
+from .._table import Array
 from .archive import Archive, first_copies
 from .box import Box
 from .front import Front
 from .members import FrontMembers, Role
 from .scales import Scales
 from .search.cma import MOST_VARIABLES, evolved
-from .selection import distance_to, efficient, farthest_first, lead_over, middle_of, spread_out
+from .selection import efficient, farthest_first, middle_of, spread_out
 from .work import Work
 
 FIRST_DRAWS = 8  # fewer do not show how the outputs vary
 DRAWS, MOST_DRAWS = 50, 2500  # at a time, where the first ones are not enough; and until one is finite
 SHARE = 4  # further random starts take at most one part in so many of the budget
-CHECKED = 10  # of the starts whose values came with them; these show whether the values still hold
+CHECKS = 3  # of the starts whose values came with them; these show whether the values still hold
 AGREEMENT = 1e-6  # of an output's size and range; values that differ by more come from another model
-APART = 0.2  # in scales; a told point that is nearer to the front shows no other piece
+REPEATS = 100  # times the change between two runs of one point; noise exceeds it in about 1% of tries
 LARGE = 900  # a smaller constant at every start is more likely a plateau than a penalty
 
 
@@ -34,42 +35,49 @@ class Opening:
     scales: Scales
     points: Archive
     members: FrontMembers
-    unverified: Points  # starts with told values that were not evaluated
     first_pop: Points  # the user's starts in their order, if there are pop_size of them
 
 
-def opening(front: Front, work: Work, given: Points, *, are_given: bool) -> Task[Opening]:
-    """Evaluate the starts. Without the user's, a few random ones will do unless generations are scarce."""
-    model, rng, hurried = work.model, work.random(), work.is_hurried(front.pop_size)
-    unverified, guesses = given[:0], given.X if are_given else given.X[:0]
+def opening(
+    front: Front, work: Work, given: Points, draws: int, *, are_given: bool, is_short: bool
+) -> Task[Opening]:
+    """Evaluate the user's starts, or else `draws` random ones. A short run leaves room for its surrogate."""
+    model, rng, guesses = work.model, work.random(), given.X if are_given else given.X[:0]
     model.scaling = first_lengths(
         replace(model.scaling, ranges=model.scaling.ranges.around(guesses)), guesses
     )
     starts = given[first_copies(given, np.arange(len(given)))]
     if not are_given and front.shape.n_var:
-        count = max(FIRST_DRAWS, front.pop_size if hurried else 0)
+        count = work.in_whole_batches(max(FIRST_DRAWS, draws))
         starts = unevaluated(front.shape, Box.around(model.scaling, given.X[0]).first_starts(count, rng))
-    elif starts.finite.sum() > CHECKED and not hurried:
-        starts, unverified = yield from _checked(front, work, starts)
-    if count := max(work.budget.pays_for(len(starts)), 0 if work.spent else 1):
-        yield from work.evaluate(_evenly(starts.X, count, model.scaling.lengths(starts.X).max(0)))
+    elif starts.finite.any():
+        starts = yield from _checked(front, work, starts)
     points = work.take()
-    more = yield from _further_starts(work, points + unverified, guesses, rng)
+    starts = starts[points.rows_at(starts.X) < 0]
+    X = starts.X[~starts.finite]
+    most = (
+        work.in_whole_batches(max(FIRST_DRAWS, draws, work.budget.pays_for(len(X), SHARE)))
+        if is_short
+        else len(X)
+    )
+    if count := max(work.budget.pays_for(min(len(X), most)), 0 if work.spent else 1):
+        yield from work.evaluate(_evenly(X, count, model.scaling.lengths(X).max(0)))
+    points = points + work.take() + starts[starts.finite]
+    more = yield from _further_starts(work, points, guesses, FIRST_DRAWS if is_short else DRAWS, rng)
     if not are_given and model.scaling.ranges.holds(more.X).any():  # the first may lie far outside the ranges
         points = points[model.scaling.ranges.holds(points.X)]
-    model.inspect(points + unverified + more)
+    model.inspect(points + more)
     more = (yield from model.without_codes(points + more))[len(points) :]
-    points, unverified = model.codes.masked(points), model.codes.masked(unverified)
-    known = points + unverified
+    points = model.codes.masked(points)
 
-    front = replace(front, scales=first_scales(front, model, known + more), scaling=model.scaling)
+    front = replace(front, scales=first_scales(front, model, points + more), scaling=model.scaling)
     # The user's starts are trusted to be nearer to the feasible set than their violations suggest.
     is_trusted = are_given and points.finite.any()
     first = _best(front, points if is_trusted else points + more) if front.shape.n_var else points
-    rows = known.rows_at(given.X)
-    first_pop = known[rows] if are_given and len(given) == front.pop_size and rows.min() >= 0 else known[:0]
+    rows = points.rows_at(given.X)
+    first_pop = points[rows] if are_given and len(given) == front.pop_size and rows.min() >= 0 else points[:0]
     members = FrontMembers.towards(first, front.objectives(first), Role.DESCENT)
-    return Opening(front.scales, Archive.of_points(points + more), members, unverified, first_pop)
+    return Opening(front.scales, Archive.of_points(points + more), members, first_pop)
 
 
 def taken_over(front: Front, model: Model, members: Members, known: Points) -> Opening:
@@ -85,7 +93,7 @@ def taken_over(front: Front, model: Model, members: Members, known: Points) -> O
     refined[:] = stopped
     first = members.points[members.moving] if members.moving.any() or len(stopped) else _best(front, known)
     moving = FrontMembers.towards(first, front.objectives(first), Role.DESCENT)
-    return Opening(scales, refined + Archive.of_points(known), moving, known[:0], known[:0])
+    return Opening(scales, refined + Archive.of_points(known), moving, known[:0])
 
 
 def first_scales(front: Front, model: Model, points: Points) -> Scales:
@@ -96,29 +104,31 @@ def first_scales(front: Front, model: Model, points: Points) -> Scales:
     return Scales.from_starts(model.scaling.spread[: front.n_obj], front.objectives(points)[points.finite])
 
 
-def lacking(front: Front, unverified: Points) -> Integers:
-    """The rows of the told points that would add to the front."""
-    F, known = front.scaled(unverified), front.F[front.rows]
-    rows = np.flatnonzero(front.feasible(unverified) & (lead_over(F, known) > front.worthwhile))
-    return rows[farthest_first(F[rows], front.size, distance_to(F[rows], known), APART)[0]]
-
-
-def _checked(front: Front, work: Work, starts: Points) -> Task[tuple[Points, Points]]:
-    """Evaluate a few told points that span their front. Returns the starts left, and the unverified.
-
-    If those few have other values now, the model has changed, and nothing that was told counts.
-    """
+def _checked(front: Front, work: Work, starts: Points) -> Task[Points]:
+    """The starts, with NaN for all told values unless those of their front's ends and middle still hold."""
     told = starts[starts.finite]
     front = replace(front, scales=first_scales(front, work.model, told), scaling=work.model.scaling)
-    F, count = front.scaled(told), work.affords(CHECKED)
-    rows = np.flatnonzero(front.feasible(told))
+    F, rows = front.scaled(told), np.flatnonzero(front.feasible(told))
     rows = rows[efficient(F[rows])]
-    rows = first_copies(told, np.concatenate([rows[spread_out(F[rows], count)], front.ranked(told)]))[:count]
-    fresh = yield from work.evaluate(told.X[rows])
-    allowed = AGREEMENT * (np.abs(told.values[rows]) + np.ptp(told.values, axis=0))
-    if (np.abs(fresh.values - told.values[rows]) <= allowed).all():
-        return starts[~starts.finite], told.without(rows)
-    return starts[fresh.rows_at(starts.X) < 0], told[:0]
+    rows = first_copies(told, np.concatenate([rows[spread_out(F[rows], CHECKS)], front.ranked(told)]))
+    checked = told[rows[: work.affords(CHECKS)]]
+    fresh = yield from work.evaluate(checked.X)
+    changes = np.abs(fresh.values - checked.values)
+    allowed = AGREEMENT * (np.abs(checked.values) + np.ptp(told.values, axis=0))
+    if not (changes <= allowed).all() and work.budget.pays_for(1):  # a second run shows whether that is noise
+        again = yield from work.evaluate(checked.X[:1])
+        allowed += REPEATS * np.abs(again.values - fresh.values[:1])
+    if (changes <= allowed).all():
+        return starts
+    row, column = np.argwhere(~(changes <= allowed))[0]
+    warnings.warn(
+        "The values in sampling= are not this model's: a start has {}[{}] = {:.9g}, and the model gives "
+        "{:.9g}. So the starts are evaluated again. To spare this check, pass their X alone.".format(
+            *front.shape.locate(column), checked.values[row, column], fresh.values[row, column]
+        ),
+        stacklevel=2,
+    )
+    return unevaluated(front.shape, starts.X)
 
 
 def _evenly(X: Array, count: int, lengths: Array) -> Array:
@@ -129,14 +139,18 @@ def _evenly(X: Array, count: int, lengths: Array) -> Array:
     return X[farthest_first(X / lengths, count, np.full(len(X), np.inf))[0]]
 
 
-def _further_starts(work: Work, known: Points, guesses: Array, rng: np.random.Generator) -> Task[Points]:
+def _further_starts(
+    work: Work, known: Points, guesses: Array, draws: int, rng: np.random.Generator
+) -> Task[Points]:
     """Random points, where the starts are too few to show how the outputs vary, or have all failed."""
     model, shape, more = work.model, work.model.shape, known[:0]
     if not shape.n_var:
         return more
 
     def drawn(count: int, share: int = SHARE) -> Task[Points]:
-        X = Box.around(model.scaling, known.X[0]).first_starts(work.budget.pays_for(count, share), rng)
+        X = Box.around(model.scaling, known.X[0]).first_starts(
+            work.in_whole_batches(work.budget.pays_for(count, share)), rng
+        )
         return (yield from work.evaluate(X)) if len(X) else known[:0]
 
     if len(known) < FIRST_DRAWS:
@@ -163,12 +177,12 @@ def _further_starts(work: Work, known: Points, guesses: Array, rng: np.random.Ge
             box = Box.around(model.scaling, known.X[0])
             last = yield from evolved(work, box, known.X[0], left, violations, has_values)
         else:
-            last = yield from drawn(DRAWS, 1)
+            last = yield from drawn(draws, 1)
     more += last
     model.inspect(known + more)
     # Random points may lie on a plateau, or be hopelessly far from many equalities.
     if shape.n_eq > 1 or not model.scaling.spread[: shape.n_obj].all():
-        more += yield from drawn(DRAWS)
+        more += yield from drawn(draws)
     return more
 
 

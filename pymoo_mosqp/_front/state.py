@@ -26,6 +26,7 @@ from .region import Focus
 from .scales import Scales
 from .search.turns import Search
 from .starts import first_scales
+from .surrogate.opening import Surrogate
 from .tabu import Tabu
 from .targets import Targets
 
@@ -41,12 +42,13 @@ class FrontState(MethodRun):
     are_given: bool = True  # whether `starts` are the user's; if not, the run draws as many as it needs
     told: Array | None = None  # the values that came with the starts, or NaN
     explore: bool = True
+    wants_surrogate: bool | str = False  # or "auto", if the limit decides
+    batch: int = 0  # points in each round, or 0 for any number
     settings: Settings = field(default_factory=Settings)
 
     members: FrontMembers = field(init=False)  # those that are moving
     archive: Archive = field(init=False)
     scales: Scales = field(init=False)
-    unverified: Points = field(init=False)  # starts with told values, which this run has not evaluated
     first_pop: Points = field(init=False)  # the user's starts, for as long as they are `pop`
     roughness: Roughness = field(init=False, default=Roughness())
     has_derivatives: bool = field(init=False, default=False)  # whether their sources have been chosen
@@ -59,15 +61,18 @@ class FrontState(MethodRun):
         self.scales = Scales.from_starts(np.ones(m), np.ones((1, m)))
         self.members = FrontMembers.towards(none, np.empty((0, m)), Role.DESCENT)
         self.archive = Archive.of_points(none)
-        self.unverified = self.first_pop = none
+        self.first_pop = none
         # The proposers. Each keeps what it has tried, in fields that it replaces and never changes.
         self.minima, self.targets = Minima.none(m), Targets.none(m)
         self.continuation, self.neighbourhoods = Continuation(Tabu.empty(m)), Neighbourhoods(Tabu.empty(m))
-        self.search = Search(none, none, Tabu.empty(m))
+        self.search, self.surrogate = (
+            Search(none, none, Tabu.empty(m)),
+            Surrogate(none, bool(self.wants_surrogate)),
+        )
 
     def copy(self: S) -> S:
         run = super().copy()
-        for name in "minima", "targets", "continuation", "neighbourhoods", "search":
+        for name in "minima", "targets", "continuation", "neighbourhoods", "search", "surrogate":
             setattr(run, name, copy.copy(getattr(self, name)))
         return run
 
@@ -75,7 +80,8 @@ class FrontState(MethodRun):
     def front(self) -> Front:
         known = self.model.scaling, self.scales, self.settings, self.archive, self.members
         is_spanned = bool(len(self.minima.tried))
-        return Front(*known, self.pop_size, self.region, self.focus.is_on_region, is_spanned, self.kept)
+        wanted = self.pop_size, self.region, self.focus.is_on_region
+        return Front(*known, *wanted, is_spanned, self.kept, bool(self.surrogate.kernels))
 
     def drawn(self) -> dict[str, Any]:
         return {**super().drawn(), "are_given": self.are_given, "told": self.told}
@@ -91,13 +97,14 @@ class FrontState(MethodRun):
         points = run.model.codes.masked(points)
         if not self.generations and points.finite.any():
             run.scales = first_scales(run.front, run.model, points)
+        run.surrogate.learn(run.front, points)
         run.archive = absorbed(run.front, Archive.of_points(points))
         run.first_pop = self.no_points()
         return run
 
     def population(self) -> tuple[Members, Integers]:
         if len(self.first_pop):
-            return first_population(self.model.shape, self.first_pop, self.unverified)
+            return first_population(self.model.shape, self.first_pop)
         front = self.front
         members, best = population(front, finished=self.finished)
         converged = members.status == int(Status.CONVERGED)
@@ -114,6 +121,10 @@ class FrontState(MethodRun):
 
     def remarks(self) -> list[str]:
         remarks, front, scaling = self.model.codes.remarks(), self.front, self.model.scaling
+        if self.surrogate.seen and not self.has_derivatives and self.generations > 1:
+            remarks.append(
+                "A surrogate chose the points, and the limit left no room to test them for convergence."
+            )
         if not self.has_derivatives:
             return remarks
         is_noisy = self.roughness.is_noise or (self.archive.status[front.rows] == int(Status.NOISY)).any()

@@ -25,6 +25,7 @@ class Work:
     random: Callable[[], np.random.Generator]
     budget: Budget  # what is left
     spent: int  # evaluations of the whole run
+    batch: int = 0  # points in each round, or 0 for any number
     reserve: float = 0  # evaluations for predicting the points that the front lacks when the budget ends
     _points: list[Points] = field(default_factory=list)
 
@@ -36,8 +37,8 @@ class Work:
                 answer = yield request
                 self.spent += len(answer.points)
                 self.budget = self.budget.less(len(answer.points))
-                if request.kind.has_offspring:
-                    self._points.append(answer.whole(self.model.shape))
+                if request.probes < len(request.X):
+                    self._points.append(answer.whole(self.model.shape)[request.probes :])
                 request = task.send(answer)
         except StopIteration as stop:
             return stop.value
@@ -71,6 +72,16 @@ class Work:
     def limit(self, pop_size: int) -> float:
         """The evaluations of the whole run. A generation that is left counts as pop_size of them."""
         return self.spent + min(self.budget.evaluations, self.budget.generations * pop_size)
+
+    def share(self, pop_size: int) -> int:
+        """The evaluations that this generation must spend for both limits to end together, up to pop_size."""
+        if self.budget.generations == np.inf:
+            return 0
+        return int(np.ceil(min(self.budget.evaluations / max(1, self.budget.generations), pop_size)))
+
+    def in_whole_batches(self, count: int) -> int:
+        """That many points or a few more, as far as the budget pays for them."""
+        return self.budget.pays_for(count + -count % (self.batch or 1))
 
     def is_hurried(self, pop_size: int) -> bool:
         """Whether generations are scarce, and evaluations are not."""

@@ -96,6 +96,12 @@ class Request:
     kind: Kind = Kind.VALUES
     keys: tuple[str, ...] = ()  # the outputs to trace, of "F", "G" and "H"
     colouring: Colouring | None = None  # which lets a trace of sparse outputs take few passes
+    spare: int = 0  # the last rows, which only fill a batch
+
+    @property
+    def probes(self) -> int:
+        """The first rows, whose points are no candidates for the front."""
+        return 0 if self.kind.has_offspring else len(self.X) - self.spare
 
     def points(self, rows: Integers) -> Array:
         """Some rows of X, in rising order, to be read only. Consecutive ones are not copied."""

@@ -36,7 +36,9 @@ class Answering(Journaled):
     _untimed = 0  # evaluations that took none of the time since `start_time`
     _output_names: tuple[str, ...] = ()  # of the problem's further outputs, as far as they have been seen
     _knows_layout = False  # whether the problem has shown that its outputs have a row for each point
+    _is_too_dear = False  # whether the last request needed more evaluations than were left
     _store_remark = ""
+    n_offsprings: int | None = None
 
     # Limits
 
@@ -49,7 +51,11 @@ class Answering(Journaled):
         )
 
     def _evaluations_left(self) -> float:
-        return limit(self.termination, "n_max_evals") - self.evaluator.n_eval
+        return min(limit(self.termination, "n_max_evals"), self._implied_limit()) - self.evaluator.n_eval
+
+    def _implied_limit(self) -> float:
+        """The evaluations that a limit on generations stands for."""
+        return np.inf
 
     def _start_clock(self) -> None:
         if self.start_time is None:
@@ -110,7 +116,8 @@ class Answering(Journaled):
         rows = journal.missing(wanted)
         replayed, known = self._log.find(wanted, lambda: self._designs.numbers(wanted.points(rows)))
         is_answered = journal.parts and not len(rows)
-        if not is_answered and (len(rows) - len(known) > self._evaluations_left() or self._time_left() <= 0):
+        self._is_too_dear = not is_answered and len(rows) - len(known) > self._evaluations_left()
+        if self._is_too_dear or (not is_answered and self._time_left() <= 0):
             return None
         self._log.replay(list(replayed.values()))
         self.evaluator.n_eval += len(replayed)
@@ -163,7 +170,7 @@ class Answering(Journaled):
         """How many points the next call gets."""
         if kind is Kind.FUNCTION or (self._stores_each_point and not self._can_watch(kind)):
             return 1
-        if np.isfinite(left := self._time_left()):
+        if np.isfinite(left := self._time_left()) and not self.n_offsprings:
             # Half of what the time seems to allow, as some points take longer than others.
             count = int(min(count, max(1 if self._is_serial else LEAST_SLICE, left * self._pace() / 2)))
         # A square output would not show whether its rows are the points.
@@ -188,7 +195,8 @@ class Answering(Journaled):
 
             def store(row: int, out: Mapping[str, Any]) -> None:
                 one = slice(row, row + 1)
-                self._log.add(self.n_iter, self._read(kind, X[one], designs[one], as_batch(out, self._shape)))
+                batch = self._read(kind, X[one], designs[one], as_batch(out, self._shape))
+                self._log.add(self.n_iter, replace(batch, spare=int(rows[row] >= wanted.probes)))
                 self._log.save()
 
             is_watched = self._stores_each_point and self._can_watch(kind)
@@ -220,7 +228,7 @@ class Answering(Journaled):
     def _keep(self, wanted: Request, rows: Integers, batch: Batch) -> None:
         """New evaluations. The store comes last, so that a failed write loses nothing."""
         if len(rows):
-            self._log.add(self.n_iter, batch)
+            self._log.add(self.n_iter, replace(batch, spare=int((rows >= wanted.probes).sum())))
         self._take(wanted, rows, batch)
         self._log.save()
 
@@ -229,14 +237,18 @@ class Answering(Journaled):
         self._live_journal.add(
             wanted, rows, replace(batch.answer, points=self._for_method(batch.answer.points))
         )
-        if wanted.kind is not Kind.PROBES:
+        if wanted.kind is not Kind.PROBES or wanted.spare:
             self._keep_outputs(batch.answer.points.X, batch.outputs)
 
     def _keep_outputs(self, X: Array, outputs: Mapping[str, Any]) -> None:
-        self._designs.keep_outputs(X, outputs)
         if new := [name for name in outputs if name not in self._output_names]:
             self._output_names += tuple(new)
+            self._keep_told_outputs(new)
             warn_of_names(new)
+        self._designs.keep_outputs(X, outputs)
+
+    def _keep_told_outputs(self, names: list[str]) -> None:
+        """Take these further outputs from the starts that came with their values."""
 
     def _record(self, wanted: Request) -> None:
         """Hand the method its complete answer."""

@@ -46,6 +46,9 @@ class Driver(Answering):
     def _new_run(self, problem: Any) -> MethodRun:
         raise NotImplementedError
 
+    def _adopt_starts(self) -> None:
+        """Prepare the starts that came with their values, once the run and the log exist."""
+
     def _draw_seed(self) -> int:
         return int(self.random_state.integers(2**63))
 
@@ -78,6 +81,7 @@ class Driver(Answering):
         self._log = Log.of(problem, journal.run.model.shape, self._seed, self.store)
         self._journal, self._asked, self._extras, self._store_remark = journal, None, {}, ""
         self._forget_views()
+        self._adopt_starts()
         if self._evaluations_left() < 1:
             raise ValueError("The termination allows no evaluation; n_eval must be at least 1.")
         self._log.open()
@@ -98,11 +102,14 @@ class Driver(Answering):
         self.termination: Any = termination_from_tuple(given)
         self._asked, self.start_time, self._untimed = None, None, self.evaluator.n_eval
         self._forget_views()
-        spent = {"n_max_evals": self.evaluator.n_eval, "n_max_gen": self._live_journal.run.generations}
-        for name, unit in ("n_max_evals", "evaluations"), ("n_max_gen", "generations"):
-            if (most := limit(self.termination, name)) <= spent[name]:
+        counted = self.evaluator.n_eval
+        for unit, spent, most in (
+            ("generations", self._live_journal.run.generations, limit(self.termination, "n_max_gen")),
+            ("evaluations", counted, counted + self._evaluations_left()),
+        ):
+            if most <= spent:
                 raise ValueError(
-                    f"The termination allows {most:g} {unit} in all, and the run has had {spent[name]}."
+                    f"The termination allows {most:g} {unit} in all, and the run has had {spent}."
                 )
 
     @contextmanager
@@ -262,6 +269,13 @@ class Driver(Answering):
             ending = "The run can go on."
         else:
             ending = "The termination stopped the run before its work was done."
+            if (most := self._implied_limit()) < np.inf and (
+                self._is_too_dear or self.evaluator.n_eval >= most
+            ):
+                ending += (
+                    f" Its generations allow the {most:,.0f} evaluations that NSGA-II would spend in them;"
+                    " for more, pass ('n_eval', N) in its place, or no termination."
+                )
         result.success, result.message = report.verdict(run, ending)
         result.message = f"{result.message} {self._store_remark}".rstrip()
         result.algorithm = self

@@ -61,6 +61,7 @@ class Part:
     kind: Kind
     rows: Integers
     answer: Answer
+    probes: int  # of the request
 
 
 @dataclass
@@ -73,7 +74,7 @@ class Journal:
 
     run: MethodRun
     budget: Budget = field(default_factory=Budget)  # as it stood before the first answer
-    answers: list[tuple[Kind, Answer | PackedProbes]] = field(default_factory=list)
+    answers: list[tuple[int, Answer | PackedProbes]] = field(default_factory=list)  # with their probes
     parts: list[Part] = field(default_factory=list)  # of the answer to the pending request
     offspring: Offspring | None = None  # of the last generation
     paid: Points | None = None  # by the release that began the run; they are not asked for again
@@ -96,12 +97,11 @@ class Journal:
 
     def fresh(self) -> Points:
         """The points that have been evaluated since the last complete state, probes aside."""
-        answers = [answer for kind, answer in self.answers if kind.has_offspring]
-        answers += [part.answer for part in self.parts if part.kind.has_offspring]
-        points = joined(
-            [self.run.no_points(), *(answer.points for answer in answers if isinstance(answer, Answer))]
-        )
-        return points.without_jacobians()
+        points = [entry.points[probes:] for probes, entry in self.answers if isinstance(entry, Answer)]
+        points += [
+            part.answer.points[part.rows >= part.probes] for part in self.parts if not part.answer.refusal
+        ]
+        return joined([self.run.no_points(), *points]).without_jacobians()
 
     def shown_points(self) -> list[Points]:
         """Those that may yet appear in `pop`, `opt` or `off`."""
@@ -187,15 +187,16 @@ class Journal:
         return rows
 
     def add(self, wanted: Request, rows: Integers, answer: Answer) -> None:
-        self.parts.append(Part(wanted.kind, rows, answer))
+        self.parts.append(Part(wanted.kind, rows, answer, wanted.probes))
 
     def record(self, wanted: Request) -> None:
         """Join the parts, which must be complete, and go on to the next request."""
         answer = self._whole()
         is_large = answer.points.X.size + answer.points.values.size >= PACKED_FROM
-        entry = PackedProbes.of(answer.points) if wanted.kind is Kind.PROBES and is_large else answer
+        is_packed = is_large and wanted.kind is Kind.PROBES and not wanted.spare
+        entry = PackedProbes.of(answer.points) if is_packed else answer
         live, self._live, self.parts = self._live, None, []
-        self.answers.append((wanted.kind, entry))
+        self.answers.append((wanted.probes, entry))
         try:
             if live is not None:
                 self._live = live[0], _resume(live[0], answer)

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from pymoo.core.termination import TerminateIfAll
 from pymoo.termination.cv import ConstraintViolationTermination
+from pymoo.termination.default import DefaultTermination
 from pymoo.termination.delta import DeltaToleranceTermination
 from pymoo.termination.max_time import TimeBasedTermination
 from pymoo.termination.robust import RobustTermination
 
 from .._model.size import check_memory
 
+PYMOO_EVALUATIONS = 100_000  # the limit that its default terminations have, without the user's asking
 MAX_DENSE = 300_000_000  # entries of one Jacobian that is found or handed over entry by entry
 MAX_OBJECTIVES = 100
 MAX_POP_SIZE = 100_000
@@ -27,6 +29,21 @@ def limit(termination: Any, name: str) -> float:
         return combine(limit(part, name) for part in parts)
     value = getattr(termination, name, None)
     return np.inf if value is None else value
+
+
+def implied_evaluations(termination: Any, pop_size: int, n_offsprings: int) -> float:
+    """What NSGA-II spends within the limit on generations, unless the user has limited evaluations too."""
+    if _limits_evaluations(termination):
+        return np.inf
+    return pop_size + (max(1, limit(termination, "n_max_gen")) - 1) * n_offsprings
+
+
+def _limits_evaluations(termination: Any) -> bool:
+    if isinstance(termination, DefaultTermination):
+        return limit(termination, "n_max_evals") not in (PYMOO_EVALUATIONS, np.inf)
+    if parts := _parts(termination):
+        return any(map(_limits_evaluations, parts))
+    return limit(termination, "n_max_evals") < np.inf
 
 
 def time_used(termination: Any) -> float:

@@ -44,6 +44,7 @@ class Batch:
     designs: Array  # (k, the user's n_var) as the model saw them, in numbers
     answer: Answer
     outputs: Mapping[str, Any] = field(default_factory=dict)  # the model's further ones
+    spare: int = 0  # the last rows, which are designs whatever the kind
 
     @property
     def floats(self) -> int:
@@ -62,7 +63,8 @@ class Batch:
         ):
             outputs = {name: value[i] for name, value in self.outputs.items()}
             outputs |= {"refusal": answer.refusal} if answer.refusal else {}
-            yield Row(seed, generation, KINDS[self.kind], design, values, outputs, keys, jacobian)
+            kind = KINDS[self.kind] if i < len(self.designs) - self.spare else "design"
+            yield Row(seed, generation, kind, design, values, outputs, keys, jacobian)
 
 
 @dataclass
@@ -210,7 +212,7 @@ class Log:
 
 def _came_from(row: Row, wanted: Request) -> bool:
     """Whether the row was written for just such a request."""
-    if row.kind != KINDS[wanted.kind]:
+    if row.kind != KINDS[wanted.kind] and not (wanted.spare and row.kind == "design"):
         return False
     if wanted.kind.is_trace:
         return row.keys in (wanted.keys, ())

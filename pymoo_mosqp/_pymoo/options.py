@@ -23,14 +23,21 @@ IDLE_KEYWORDS = (
     "n_offsprings", "selection", "crossover", "mutation", "survival", "mating", "eliminate_duplicates",
     "advance_after_initial_infill", "ref_dirs", "pf",
 )  # fmt: skip
-MOSQP_ALONE = "explore", "region", "repair", "store"  # another method must not seem to take these
+MOSQP_ALONE = (
+    "explore",
+    "region",
+    "repair",
+    "store",
+    "surrogate",
+)  # another method must not seem to take these
 CHOICES = {
     "gradient": ("auto", "analytic", "autograd", "forward", "central"),
     "qp_solver": ("auto", "daqp", "osqp", "piqp"),
     "check_gradient": (True, False),
     "explore": (True, False),
+    "surrogate": ("auto", True, False),
 }
-COUNTS = ("pop_size", "max_steps")
+COUNTS = ("pop_size", "max_steps", "n_offsprings")
 UPPER_LIMITS = {"tol": np.inf, "sigma0": np.inf, "r": 1, "beta": 1}
 
 
@@ -56,7 +63,7 @@ def _advice(name: str, known: Collection[str], idle: Collection[str]) -> str:
 
 def check_values(options: Mapping[str, Any]) -> None:
     for name, value in options.items():
-        if name == "gradient" and callable(value):
+        if (name == "gradient" and callable(value)) or (name == "n_offsprings" and value is None):
             continue
         number = isinstance(value, Real) and not isinstance(value, bool)
         if name in CHOICES and not (np.isscalar(value) and value in CHOICES[name]):

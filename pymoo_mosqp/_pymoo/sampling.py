@@ -100,4 +100,4 @@ def told_values(sampling: Any, problem: Any, shape: Shape, starts: Array) -> Arr
         for key, where in shape.outputs.items() if np.array_equal(individual.X, x) else ():
             if (held := individual.get(key)) is not None and np.size(held) == where.stop - where.start:
                 values[i, where] = np.ravel(held)
-    return shape.less_tolerance(values)
+    return values

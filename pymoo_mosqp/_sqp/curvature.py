@@ -80,8 +80,11 @@ class DenseHessians:
             H = known.hessians[rows] * _areas(before)[:, None]
             H = updated(H, s[rows], Y, _weights(multipliers, kept), singular) / _areas(now)[:, None]
             known[rows] = DenseCurvature(H, members.X[rows], jacobians[rows], local.singular[rows])
+        # Hessians that came from elsewhere get the Jacobian from which the next secant starts.
+        lacking = np.isnan(known.jacobian[:, 0, 0])
+        known.x[lacking], known.jacobian[lacking] = members.X[lacking], jacobians[lacking]
         result = members.curvature.copy()
-        for i in np.union1d(rows, np.flatnonzero(is_empty(result))):
+        for i in np.union1d(rows, np.flatnonzero(is_empty(result) | lacking)):
             result[i] = known[i].copy()  # a view would keep all members' matrices alive
         return result
 

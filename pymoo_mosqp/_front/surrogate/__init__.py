@@ -1,0 +1,1 @@
+"""The opening of a short run: points that are chosen on Gaussian processes of the outputs."""

@@ -1,0 +1,98 @@
+"""The next batch: the candidates that are predicted to add the most hypervolume."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..._table import Array, Integers
+from ..front import Front
+from ..selection import distance_to, farthest_first, lead_over
+from .prediction import Prediction
+from .volume import Rays
+
+CANDIDATES = 200  # at random, beside three for each place in the batch
+MEMBERS = 10  # for empty places of the front, beside one for each place in the batch
+NEWEST = 2  # members from the newest points, which correct a near miss
+HOPE = 2.5  # standard deviations below the mean: what a candidate might turn out to be
+EXPLORATION = 0.03  # the weight of that hope's gain, beside the predicted one
+LIKELY = np.log(0.5)
+RISK = 0.02  # in the range, for each unit of the log chance: what counts against a member's start
+OUTSIDE = 7  # off the log gain of a candidate outside the region
+NEAR = 0.02  # in the range: how far behind the front a candidate that gains nothing is still of interest
+SAME = 1e-7  # in the box
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Points V are in the box [-1, 1]^n."""
+
+    front: Front
+    prediction: Prediction
+    taken: Array  # the points that have been evaluated, the newest first
+    rng: np.random.Generator
+
+    def batch(self, count: int) -> Array:
+        """`count` points in the user's variables."""
+        prediction = self.prediction
+        V = self._candidates(CANDIDATES + 3 * count)
+        X = prediction.designs(np.vstack([self._descended(V, count), V]))
+        return X[self._chosen(prediction.coordinates(X), count)]
+
+    @property
+    def _known(self) -> Array:
+        """The front's objectives, inside the region or not."""
+        return self.front.objectives(self.front.archive)[self.front.archive.efficient]
+
+    def _candidates(self, count: int) -> Array:
+        """Points of the front, around them, between neighbours, and anywhere."""
+        front, rng = self.front, self.rng
+        best = self.prediction.coordinates(front.archive.X[front.rows if len(front.rows) else front.middle])
+        x = best[rng.integers(len(best), size=count // 3)]
+        around = x + rng.normal(size=x.shape) * 10 ** rng.uniform(-2, 0, (len(x), 1))
+        nearest = cdist(x, best).argsort(1)[:, : 2 * front.n_obj + 1]
+        other = best[nearest[np.arange(len(x)), rng.integers(nearest.shape[1], size=len(x))]]
+        between = x + rng.uniform(-0.3, 0.7, (len(x), 1)) * (other - x)
+        return np.vstack([best, around, between, rng.uniform(-1, 1, x.shape)]).clip(-1, 1)
+
+    def _rays(self, F: Array, chance: Array) -> Rays:
+        """Over the front, with the candidates that are likely to be feasible."""
+        is_likely = chance >= (LIKELY if len(self._known) else min(LIKELY, chance.max()))
+        return Rays.over(self.front, np.vstack([self._known, F[is_likely]]), self.rng)
+
+    def _descended(self, V: Array, count: int) -> Array:
+        """Members for the individual minima, for the front's emptiest places, and from the newest points."""
+        F, chance = self.prediction.outcomes(V)
+        rays, known = self._rays(F, chance), self._known
+        places = rays.surface(known if len(known) else F)[: CANDIDATES + 5 * count]
+        places = places[farthest_first(places, MEMBERS + count, distance_to(places, rays.scaled(known)))[0]]
+        places = np.vstack([np.where(np.eye(F.shape[1]), 0, np.inf), places])
+        merits = (rays.scaled(F) - places[:, None]).max(2) + 1e-3 * rays.scaled(F).sum(1) - RISK * chance
+        newest = self.taken[: NEWEST * (1 + count // 2)]
+        references = np.vstack([rays.low + rays.span * places, self.prediction.outcomes(newest)[0]])
+        return self.prediction.descended(np.vstack([V[merits.argmin(1)], newest]), references, rays.span)
+
+    def _chosen(self, V: Array, count: int) -> Integers:
+        """One by one, as if each earlier choice had come true. Without a gain, new places near the front."""
+        F, chance = self.prediction.outcomes(V)
+        rays = self._rays(F, chance)
+        if self.front.is_focused:
+            chance = chance - OUTSIDE * ~self.front.region.holds(F)
+        lead = lead_over(rays.scaled(F), rays.scaled(self._known))
+        volumes, covered = rays.volumes(F[lead > 0]), rays.volumes(self._known).max(0, initial=0)
+        apart, interest = distance_to(V, self.taken), 1e-6 / (1 - np.minimum(lead, 0) / NEAR) ** 2
+        hoped = self.prediction.outcomes(V, HOPE)[0]
+        is_hoped = lead_over(rays.scaled(hoped), rays.scaled(self._known)) > 0
+        hopes, hope_covered = rays.volumes(hoped[is_hoped]), covered
+        chosen = []
+        for _ in range(count):
+            gains = interest * apart
+            gains[lead > 0] += np.maximum(volumes - covered, 0).mean(1)
+            gains[is_hoped] += EXPLORATION * np.maximum(hopes - hope_covered, 0).mean(1)
+            chosen.append(row := np.where(apart > SAME, np.log(gains) + chance, -np.inf).argmax())
+            covered = np.maximum(covered, rays.volumes(F[[row]])[0])
+            hope_covered = np.maximum(hope_covered, rays.volumes(hoped[[row]])[0])
+            apart = np.minimum(apart, distance_to(V, V[[row]]))
+        return np.array(chosen)
