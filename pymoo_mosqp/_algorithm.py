@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymoo.core.sampling import Sampling
 
 from ._front.loop import FrontRun
 from ._front.surrogate.opening import obstacle
@@ -28,9 +29,8 @@ from ._pymoo.options import (
     check_values,
 )
 from ._pymoo.problems import shape_of
-from ._pymoo.runner import has_runner
 from ._pymoo.sampling import draw_starts, given_starts, told_values
-from ._pymoo.traceable import is_written_for_autograd
+from ._pymoo.tracing import why_not_traced
 from ._pymoo.variables import are_named
 from ._region import Region
 from ._run import MethodRun
@@ -198,12 +198,7 @@ class MOSQP(Driver):
             raise ValueError(
                 f"With repair= or vars=, derivatives come from differences. Omit gradient={self.gradient!r}."
             )
-        if (
-            is_default
-            and self.surrogate is not False
-            and self.surrogate != "auto"
-            and (reason := obstacle(shape))
-        ):
+        if is_default and self.surrogate not in (False, "auto") and (reason := obstacle(shape)):
             raise ValueError(f"surrogate=True cannot serve this problem, as {reason}. Use surrogate='auto'.")
         starts = draw_starts(self, problem, shape)
         more = {
@@ -268,27 +263,23 @@ class MOSQP(Driver):
         shape = replace(shape, members=max(int(self.pop_size), len(drawn["starts"])))
         gradient = "differences" if self.gradient == "auto" and self._needs_differences else self.gradient
         seeks_pattern = kind is FrontRun and not shape.is_mixed
+        model = Model.of(shape, gradient, self.check_gradient, seeks_pattern=seeks_pattern)
+        if kind is FrontRun:
+            model.expects_traces = gradient == "auto" and not why_not_traced(self, is_asked=False)
+            own = {
+                "explore": self.explore,
+                "wants_surrogate": not obstacle(shape) and self.surrogate,
+                "batch": int(self.n_offsprings or 0),
+                "are_designs": not isinstance(self.sampling, Sampling),
+            }
+        else:
+            own = {name: getattr(self, name) for name in names}
         return kind(
-            model=Model.of(shape, gradient, self.check_gradient, seeks_pattern=seeks_pattern),
+            model=model,
             pop_size=int(self.pop_size),
             qp_solver=self.qp_solver,
             tol=float(self.tol),
             region=Region.of(self.region, shape.n_obj),
             **drawn,
-            **self._front_options(shape)
-            if kind is FrontRun
-            else {name: getattr(self, name) for name in names},
+            **own,
         )
-
-    def _front_options(self, shape: Shape) -> dict[str, Any]:
-        wanted = self.surrogate
-        if wanted == "auto" and not self._needs_differences:
-            is_traced = (
-                self.gradient == "auto"
-                and not has_runner(self.problem)
-                and is_written_for_autograd(self.problem)
-            )
-            if is_traced or self.gradient not in ("auto", "forward", "central"):
-                wanted = False
-        wanted = not obstacle(shape) and wanted
-        return {"explore": self.explore, "wants_surrogate": wanted, "batch": int(self.n_offsprings or 0)}

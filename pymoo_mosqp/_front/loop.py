@@ -6,7 +6,6 @@ phase that has work launches the next, and the members that are left step beside
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -28,21 +27,19 @@ from .members import FrontMembers, Role
 from .region import Focus
 from .state import MOST_GENERATIONS, FrontState
 from .stepping import stepped
-from .surrogate.opening import is_short
+from .surrogate.opening import is_worthwhile
 from .targets import LONG_WAIT, Targets
 from .work import FEW_GENERATIONS, Work
 
 COARSE = 8  # points of the coarse front, for each objective but one
 STRAGGLERS = 0.25  # of a wave: the members that it does not wait for
 STILL = 5e-3  # in scales; a member whose steps gain less is near enough to its place to plan beside it
-WAVE_SHARE = 0.15  # of a limit; no wave waits longer than that takes
-SHORT = 700  # steps; a limit that pays for fewer makes a short run
+WAVE_SHARE = 0.05  # of a limit; no wave waits longer than that takes
 FULL = 1.5  # times pop_size: so many unrefined points are as good as a predicted front
 BEFORE = 0.4  # of the front: the points that are predicted before the first search, under a limit
 RESERVE = 0.25  # of a limit: the most that is kept for predicting the points that the front lacks
 
 T = TypeVar("T")
-Phase = Callable[[Front, Work], Task[FrontMembers]]
 
 
 @dataclass
@@ -63,20 +60,22 @@ class FrontRun(FrontState):
         work = Work(self.model, self.random, budget, 0, self.batch)
         given = unevaluated(self.model.shape, self.starts)
         given = given if self.told is None else replace(given, values=self.told)
-        if self.wants_surrogate == "auto" and not is_short(work, self.pop_size):
-            self.surrogate.close()
-        draws = (
-            work.share(self.pop_size)
-            if self.surrogate.is_open or budget.generations <= FEW_GENERATIONS
-            else 0
-        )
+        self._weigh_surrogate(work)
+        is_short = self.surrogate.is_open
+        share = work.share(self.pop_size) if is_short or budget.generations <= FEW_GENERATIONS else 0
+        stored = self.surrogate.points
+        count = work.in_whole_batches(max(starts.FIRST_DRAWS - len(stored), share, 1))
+        count = len(given) if self.are_given and (self.are_designs or not is_short) else count
         task = starts.opening(
-            self.front, work, given, draws, are_given=self.are_given, is_short=self.surrogate.is_open
+            self.front, work, given, count, stored, are_given=self.are_given, is_short=is_short
         )
         self._open((yield from work.watch(self._batched(task, work))))
-        if self.wants_surrogate == "auto" and self.model.own_keys == self.model.shape.keys:
-            self.surrogate.close()
+        self._weigh_surrogate(work)  # the problem may have shown gradients of its own
         self.spent, self.starts, self.told = work.spent, self.starts[:0], None
+
+    def _weigh_surrogate(self, work: Work) -> None:
+        if self.wants_surrogate == "auto" and not is_worthwhile(work, self.pop_size):
+            self.surrogate.close()
 
     def _adopt(self, members: Members, evaluated: Points) -> None:
         self.surrogate.close()
@@ -152,7 +151,7 @@ class FrontRun(FrontState):
         is_closing = bool(lacking and left < reserve + work.step_cost)
         if not self.is_closed and (is_closing or (lacking and work.budget.generations <= 2)):
             yield from prediction.predict(front, work, self.targets, front.size * (1 + is_closing))
-        elif len(front.refined) < COARSE and (count := prediction.due(spent, self.predicted_at)):
+        elif len(front.refined) < COARSE and (count := prediction.due(spent, self.predicted_at, work.batch)):
             yield from prediction.predict(front, work, self.targets, count)
             self.predicted_at = work.spent
         work.reserve, self.is_closed = 0 if is_closing else reserve, is_closing
@@ -170,19 +169,19 @@ class FrontRun(FrontState):
             len(members) <= STRAGGLERS * self.wave or bool(are_still.all()) or is_long
         )
 
-    def _phases(self, work: Work) -> list[Phase]:
-        """A short run searches before its coarse front, as it could not afford a second one."""
-        middle = [self._coarse_front, self._first_search]
-        hurries = work.limit(self.pop_size) < SHORT * work.step_cost
-        return [self._extremes, *(middle[::-1] if hurries else middle), self._fine_front, self._last_search]
-
     def _plan(self, work: Work) -> Task[None]:
         """Launch a wave. The run has finished when no phase has work, and no member is left."""
         if self.scales.is_due:
             yield from self._calibrate(work)
         before, front = (len(self.members), work.spent), self.front
         self.is_built = False
-        for phase in self._phases(work):
+        for phase in (
+            self._extremes,
+            self._coarse_front,
+            self._first_search,
+            self._fine_front,
+            self._last_search,
+        ):
             if len(new := (yield from phase(front, work))):
                 self.members += new
                 front = self.front
@@ -201,7 +200,7 @@ class FrontRun(FrontState):
     # The phases. Each is asked again before any later one, which repairs what a search has upset.
 
     def _extremes(self, front: Front, work: Work) -> Task[FrontMembers]:
-        yield from ()
+        yield from ()  # it evaluates nothing
         edges = region.edges(front, self.edge_rounds)
         self.edge_rounds += bool(len(edges))
         return edges + self.minima.propose(front)
@@ -218,9 +217,8 @@ class FrontRun(FrontState):
         if not (self.explore and self.search.comes_first(front, work)):
             return front.members[:0]
         if work.has_limit and not self.search.rounds:
-            yield from prediction.predict(
-                front, work, self.targets, int(BEFORE * front.size) - len(front.refined)
-            )
+            lacking = int(BEFORE * front.size) - len(front.refined)
+            yield from prediction.predict(front, work, self.targets, lacking)
         return (yield from self.search.take_turn(front, work))
 
     def _fine_front(self, front: Front, work: Work) -> Task[FrontMembers]:

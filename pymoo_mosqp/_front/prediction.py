@@ -17,8 +17,10 @@ EVERY = 1.3  # the factor by which the evaluations grow between two predictions
 LEAST, MOST = 4, 50  # points at a time
 
 
-def due(spent: int, last: int) -> int:
+def due(spent: int, last: int, batch: int) -> int:
     """How many points are worth predicting, if that was last done after `last` evaluations."""
+    if batch > LEAST:  # its spare places fill the gaps, and cost no round
+        return 0
     return int(np.clip(SHARE * (spent - last), LEAST, MOST)) if spent >= EVERY * last else 0
 
 

@@ -39,30 +39,24 @@ class Opening:
 
 
 def opening(
-    front: Front, work: Work, given: Points, draws: int, *, are_given: bool, is_short: bool
+    front: Front, work: Work, given: Points, count: int, stored: Points, *, are_given: bool, is_short: bool
 ) -> Task[Opening]:
-    """Evaluate the user's starts, or else `draws` random ones. A short run leaves room for its surrogate."""
+    """Evaluate `count` of the user's starts, or else random ones. The `stored` points are known already."""
     model, rng, guesses = work.model, work.random(), given.X if are_given else given.X[:0]
     model.scaling = first_lengths(
         replace(model.scaling, ranges=model.scaling.ranges.around(guesses)), guesses
     )
     starts = given[first_copies(given, np.arange(len(given)))]
     if not are_given and front.shape.n_var:
-        count = work.in_whole_batches(max(FIRST_DRAWS, draws))
         starts = unevaluated(front.shape, Box.around(model.scaling, given.X[0]).first_starts(count, rng))
     elif starts.finite.any():
         starts = yield from _checked(front, work, starts)
     points = work.take()
     starts = starts[points.rows_at(starts.X) < 0]
     X = starts.X[~starts.finite]
-    most = (
-        work.in_whole_batches(max(FIRST_DRAWS, draws, work.budget.pays_for(len(X), SHARE)))
-        if is_short
-        else len(X)
-    )
-    if count := max(work.budget.pays_for(min(len(X), most)), 0 if work.spent else 1):
+    if count := max(work.budget.pays_for(min(len(X), count)), 0 if work.spent else 1):
         yield from work.evaluate(_evenly(X, count, model.scaling.lengths(X).max(0)))
-    points = points + work.take() + starts[starts.finite]
+    points = points + work.take() + starts[starts.finite] + stored
     more = yield from _further_starts(work, points, guesses, FIRST_DRAWS if is_short else DRAWS, rng)
     if not are_given and model.scaling.ranges.holds(more.X).any():  # the first may lie far outside the ranges
         points = points[model.scaling.ranges.holds(points.X)]

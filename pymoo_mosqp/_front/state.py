@@ -40,6 +40,7 @@ NOISE_ADVICE = (
 @dataclass
 class FrontState(MethodRun):
     are_given: bool = True  # whether `starts` are the user's; if not, the run draws as many as it needs
+    are_designs: bool = True  # whether the user listed them; a short run evaluates few of an operator's
     told: Array | None = None  # the values that came with the starts, or NaN
     explore: bool = True
     wants_surrogate: bool | str = False  # or "auto", if the limit decides

@@ -34,6 +34,7 @@ class Model:
     codes: FailureCodes
     own_keys: tuple[str, ...] | None = None  # the outputs whose gradients the problem sets, once seen
     structure: Structure | None = None  # of the second derivatives, once it has been sought
+    expects_traces: bool = False  # whether the model's code is written for autograd
 
     @classmethod
     def of(
@@ -63,7 +64,8 @@ class Model:
     @property
     def cost(self) -> int:
         """Evaluations for one Jacobian."""
-        return sum(source.cost(self.shape) for source in self.sources) or self.shape.n_var
+        expected = 1 if self.expects_traces else self.shape.n_var
+        return sum(source.cost(self.shape) for source in self.sources) or expected
 
     @property
     def doubted_outputs(self) -> Integers:

@@ -36,7 +36,8 @@ def trace(algorithm: Any, shape: Shape, wanted: Request) -> Answer:
     return refusal(shape, traced) if isinstance(traced, str) else Answer(traced, wanted.keys)
 
 
-def _trace(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
+def why_not_traced(algorithm: Any, *, is_asked: bool) -> str:
+    """What rules out a trace without trying one; empty if nothing does."""
     problem = algorithm.problem
     if has_runner(problem):
         return "a trace cannot pass through a parallel runner"
@@ -44,9 +45,13 @@ def _trace(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
         return "a trace would hide its points from the custom Evaluator"
     if problem.callback is not None or getattr(problem.evaluate, "__func__", None) is not Problem.evaluate:
         return "a trace would bypass the problem's callback, or its own evaluate()"
-    is_unasked = wanted.kind is Kind.TRIAL_TRACE and algorithm.gradient != "autograd"
-    if is_unasked and not is_written_for_autograd(problem):
-        return "the model is not written for autograd"
+    return "" if is_asked or is_written_for_autograd(problem) else "the model is not written for autograd"
+
+
+def _trace(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
+    is_asked = wanted.kind is not Kind.TRIAL_TRACE or algorithm.gradient == "autograd"
+    if reason := why_not_traced(algorithm, is_asked=is_asked):
+        return reason
     return on_backend("autograd", partial(without_warnings, partial(_attempt, algorithm, shape, wanted)))
 
 

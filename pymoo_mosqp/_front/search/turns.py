@@ -22,6 +22,7 @@ from .multistart import multistart, relaxation
 
 # The turns on a rugged problem. CMA-ES has the most, as each of its runs improves only one point.
 ORDER = ["lines", "cma", "lines", "cma", "genetic", "cma", "sample", "cma"]
+CMA_RUNS = 4  # with too little left for so many, the genetic algorithm takes their turns
 EFFORT = 128  # points of a sample, or on the lines through one point
 FEW_VARIABLES = 16  # with more, so few points show too little
 SAMPLE_SHARE, LARGEST_SAMPLE = 0.1, 4096  # of a limit: what the samples take in all, and in any case
@@ -114,7 +115,7 @@ class Search:
         self.turn += bool(self.failures)
         name = order[self.turn % len(order)] if self.rounds else "lines"
         self.violation = front.scaled_violation(front.archive).min()
-        if name == "cma" and work.spare < CMA_EFFORT * front.shape.n_var:
+        if name == "cma" and work.spare < CMA_RUNS * CMA_EFFORT * front.shape.n_var:
             name = "genetic"
         row, counted = _base(front, self.rounds[1:].count(name))
         effort = int(np.clip(work.spare / 6, 12, EFFORT))

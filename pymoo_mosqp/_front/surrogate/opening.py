@@ -22,6 +22,8 @@ from .proposal import Proposal
 from .volume import Rays
 
 MOST_VARIABLES, MOST_OUTPUTS = 32, 40
+MOST_TRACED = 10  # variables; with more, a trace tells more than a surrogate learns from one point
+GRADIENTS = "analytic", "autograd", "function"  # a user who chooses one of these wants SQP steps
 SHORT = 100  # steps, beside two for each point of the front; a limit that pays for fewer is short
 ROOM = 60  # steps; with fewer left, the members would not repay their start
 ROUNDS = 3  # batches that a step takes, with its share of the line searches and corrections
@@ -51,12 +53,16 @@ def obstacle(shape: Shape) -> str:
 
 
 def steps_left(work: Work) -> float:
-    """SQP steps by differences, which come no faster than the batches allow."""
+    """SQP steps, which come no faster than the batches allow."""
     return work.budget.evaluations / max(work.step_cost, ROUNDS * work.batch / 4)
 
 
-def is_short(work: Work, pop_size: int) -> bool:
-    return steps_left(work) < SHORT + 2 * pop_size
+def is_worthwhile(work: Work, pop_size: int) -> bool:
+    """Whether the limit is short, and no gradients come that would tell more than the surrogate learns."""
+    model = work.model
+    has_gradients = model.own_keys == model.shape.keys or model.gradient in GRADIENTS
+    is_outdone = has_gradients or (model.expects_traces and model.shape.n_var > MOST_TRACED)
+    return not is_outdone and steps_left(work) < SHORT + 2 * pop_size
 
 
 @dataclass
@@ -83,8 +89,8 @@ class Surrogate:
     def learn(self, front: Front, points: Points) -> None:
         if self.is_open:
             known = points[front.scaling.ranges.holds(points.X)].without_jacobians() + self.points
-            self.points = known[first_copies(known, np.arange(len(known)))]
-            self.seen += len(points)
+            rows = first_copies(known, np.arange(len(known)))
+            self.seen, self.points = self.seen + len(rows) - len(self.points), known[rows]
             if self.kernels and len(points := points[front.feasible(points)]):
                 hits = lead_over(front.scaled(points), front.F[front.rows]) > 0
                 self.optimism = np.clip(
