@@ -264,6 +264,7 @@ class MOSQP(Driver):
         gradient = "differences" if self.gradient == "auto" and self._needs_differences else self.gradient
         seeks_pattern = kind is FrontRun and not shape.is_mixed
         model = Model.of(shape, gradient, self.check_gradient, seeks_pattern=seeks_pattern)
+        own: dict[str, Any]
         if kind is FrontRun:
             model.expects_traces = gradient == "auto" and not why_not_traced(self, is_asked=False)
             own = {

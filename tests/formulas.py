@@ -5,7 +5,9 @@ import zlib
 import numpy as np
 import scipy.linalg
 from models import B, b_objectives
+from pymoo.core.termination import TerminateIfAny
 from pymoo.optimize import minimize
+from pymoo.termination import get_termination
 
 from pymoo_mosqp import MOSQP
 
@@ -37,6 +39,11 @@ def chance(X):
 
 def solve(problem, termination=None, seed=1, **options):
     return minimize(problem, MOSQP(**options), termination, seed=seed)
+
+
+def generations(count):
+    """A limit on generations that does not limit the evaluations."""
+    return TerminateIfAny(get_termination("n_gen", count), get_termination("n_eval", 10**9))
 
 
 def count(result, status):

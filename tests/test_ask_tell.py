@@ -68,7 +68,8 @@ def test_values_may_be_set_by_hand():
 def test_a_limit_on_evaluations_is_never_exceeded(method, own_evaluator):
     for most in (1, 2, 3, 7, 12, 20, 33, 54, 101):
         problem = CutB(3)
-        algorithm = method(10).setup(problem, termination=("n_eval", most), seed=most)
+        options = {"surrogate": most < 20} if method is MOSQP else {}
+        algorithm = method(10, **options).setup(problem, termination=("n_eval", most), seed=most)
         result = ask_and_tell(algorithm, problem, algorithm.evaluator if own_evaluator else None)
         assert 1 <= problem.count == n_eval(result) <= most
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from formulas import generations
 from models import AnalyticB, B, CutB, FailingB
 from pymoo.core.callback import Callback
 from pymoo.core.evaluator import Evaluator
@@ -79,8 +80,9 @@ def test_a_new_process_goes_on_identically():
         for way in (between_generations, inside_a_callback, between_ask_and_tell):
             for problem, termination in (
                 (CutB(), None),
-                (AnalyticB(3), ("n_gen", 4)),
-                (B(3), ("n_eval", 130)),
+                (AnalyticB(3), generations(4)),
+                (B(11), ("n_eval", 130)),
+                (B(3), ("n_eval", 14)),
             ):
                 algorithm = method(10).setup(problem, seed=1, termination=termination)
                 taken = way(algorithm)
@@ -98,9 +100,10 @@ def test_a_new_process_goes_on_identically():
 
 
 @both_methods
-@pytest.mark.parametrize("termination", [("n_gen", 6), ("n_eval", 40), ("n_eval", 130)])
+@pytest.mark.parametrize("termination", [generations(6), ("n_eval", 20), ("n_eval", 40), ("n_eval", 130)])
 def test_a_pickle_at_every_turn_changes_nothing(method, termination):
-    algorithm = method(10).setup(CutB(), seed=1, termination=termination)
+    options = {"surrogate": termination == ("n_eval", 20)} if method is MOSQP else {}
+    algorithm = method(10, **options).setup(CutB(), seed=1, termination=termination)
     expected = ask_and_tell(copy.deepcopy(algorithm), CutB())
     while algorithm.has_next():
         population = algorithm.evaluator.eval(CutB(), algorithm.ask())

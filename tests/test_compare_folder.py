@@ -180,6 +180,7 @@ def read_only(folder):
 def test_a_read_only_folder_is_refused_before_any_run_but_can_be_read(started):
     with tempfile.TemporaryDirectory() as name:  # not tmp_path, whose parent is closed to other users
         first = study(Path(name))
+        Comparison.load(name)  # its lazy imports may be closed to the other user
         with read_only(Path(name)):
             assert contents(study(name)) == contents(first)
             with pytest.raises(PermissionError, match="runs cannot be saved"):

@@ -29,6 +29,12 @@ def test_an_objective_that_spans_decades_keeps_its_whole_front(name, gradient):
     assert "least" not in result.message
 
 
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_the_steep_objective_at_an_end_is_not_taken_for_a_kink(seed):
+    problem = Formula(lambda X: STEEP["at both ends"](X[:, 0]), 1, xl=0.05, xu=1.0)
+    assert solve(problem, seed=seed, pop_size=10, explore=False).X.min() < 0.0501
+
+
 def test_a_steep_end_with_further_variables_and_an_equality():
     def function(X):
         x, twin, rest = X.T

@@ -1,11 +1,15 @@
 """The example scripts in their quick forms, and the measures on which the benchmark rests."""
 
 import importlib
+import os
 import re
 import runpy
 import shutil
+import signal
+import sqlite3
+import subprocess
 import sys
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
 from io import StringIO
 from pathlib import Path
 
@@ -61,6 +65,37 @@ def test_animation_has_several_frames(run):
 def test_polishing_reaches_the_front(run):
     before, after = map(float, re.findall(r"at most (\S+)", run("polish_nsga2.py", "--quick")))
     assert after < 1e-5 < before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it kills a group of processes")
+def test_the_slow_simulator_goes_on_after_a_kill(tmp_path):
+    def start(store):
+        script = [EXAMPLES / "slow_simulator.py", "--runs", "24", "--workers", "2", "--store", store]
+        options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "text": True, "start_new_session": True}
+        return subprocess.Popen([sys.executable, "-u", *script], **options)
+
+    def rows(store):
+        with closing(sqlite3.connect(tmp_path / store)) as database:
+            return database.execute("SELECT f0, f1, x0 FROM evaluations").fetchall()
+
+    with start("broken") as killed:
+        for _ in range(4):  # the table's head, and the first generation
+            killed.stdout.readline()
+        os.killpg(killed.pid, signal.SIGKILL)
+    assert 8 <= len(rows("broken")) < 24
+    with start("broken") as again, start("whole") as whole:
+        assert "went on from its store" in again.stdout.read()
+        assert "Saved slow_simulator.png" in whole.stdout.read()
+    assert rows("broken") == rows("whole")
+    assert len(rows("whole")) == 24
+
+
+def test_the_page_on_slow_simulators_quotes_its_example():
+    page = (ROOT / "docs" / "slow-simulators.md").read_text(encoding="utf-8")
+    first, second = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    script = (EXAMPLES / "slow_simulator.py").read_text(encoding="utf-8")
+    assert first in script
+    assert second in script
 
 
 def test_batch_reactor(run):

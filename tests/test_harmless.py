@@ -9,7 +9,7 @@ import numpy as np
 import pymoo.gradient.toolbox as anp
 import pytest
 from autograd.numpy import sum as traced_sum
-from formulas import Formula, b, chance, columns, count, solve
+from formulas import Formula, b, chance, columns, count, generations, solve
 from models import B, ElementwiseB, assert_b_front, b_objectives, b_with
 from pymoo.core.problem import ElementwiseProblem, Problem
 from pymoo.problems import get_problem
@@ -72,12 +72,12 @@ def test_a_plain_model_only_ever_gets_numbers(name):
 
 @pytest.mark.parametrize("name", TRACED)
 def test_a_model_that_is_written_for_autograd_is_traced(name):
-    assert "autograd" in solve(Model(TRACED[name]), ("n_gen", 2), pop_size=5).message
+    assert "autograd" in solve(Model(TRACED[name]), generations(2), pop_size=5).message
 
 
 @pytest.mark.parametrize("name", ["zdt1", "convex_dtlz2", "c1dtlz1", "ctp2", "carside"])
 def test_the_toolbox_problems_of_pymoo_can_be_told_from_their_code(name):
-    traced = "autograd" in solve(get_problem(name), ("n_gen", 2), pop_size=5).message
+    traced = "autograd" in solve(get_problem(name), generations(2), pop_size=5).message
     assert traced == (name != "carside")  # which has too many outputs
 
 
@@ -92,9 +92,9 @@ def test_a_method_that_is_overridden_counts_only_through_super():
             super().outputs(x, out)
 
     kinds = set()
-    solve(Plain(), ("n_gen", 2))
+    solve(Plain(), generations(2))
     assert kinds == {np.ndarray}
-    assert "autograd" in solve(Extended(), ("n_gen", 2)).message
+    assert "autograd" in solve(Extended(), generations(2)).message
 
 
 def test_a_plain_model_is_traced_on_request():

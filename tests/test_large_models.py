@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pymoo.gradient.toolbox as anp
 import pytest
-from formulas import Formula, columns, count, solve
+from formulas import Formula, columns, count, generations, solve
 from models import B, b_with
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
@@ -209,6 +209,6 @@ def test_constraints_without_a_gradient_print_nothing(level, success, capfd):
             (X**2).sum(1), ((X - 1) ** 2).sum(1), np.maximum(X[:, 1:] - 1.5, 0) + level, 0.3 - X[:, 0]
         )
 
-    result = solve(Formula(function, 120, n_ieq=120), ("n_gen", 30), pop_size=5, explore=False)
+    result = solve(Formula(function, 120, n_ieq=120), generations(30), pop_size=5, explore=False)
     assert result.success == success
     assert capfd.readouterr() == ("", "")

@@ -79,6 +79,42 @@ def test_a_tolerance_ends_a_run_that_has_only_its_search_left():
     assert "stopped the run" in solve(Formula(function, 3), MultiObjectiveSpaceTermination(tol=1)).message
 
 
+@pytest.mark.parametrize(
+    ("termination", "options", "expected"),
+    [
+        (("n_gen", 4), {}, 16),
+        (("n_gen", 5), {"n_offsprings": 3}, 16),
+        (("n_gen", 2), {"surrogate": False}, 8),
+        (DefaultMultiObjectiveTermination(n_max_gen=4), {}, 16),
+        (TerminateIfAny(get_termination("time", "01:00:00"), get_termination("n_gen", 4)), {}, 16),
+    ],
+)
+def test_generations_cost_what_they_cost_nsga2(termination, options, expected):
+    result = solve(problem := Formula(b, 31), termination, pop_size=4, gradient="forward", **options)
+    assert problem.count == expected
+    assert f"allow the {expected} evaluations that NSGA-II would spend" in result.message
+    assert "('n_eval', N)" in result.message
+
+
+@pytest.mark.parametrize(
+    "termination",
+    [
+        DefaultMultiObjectiveTermination(n_max_gen=4, n_max_evals=5000),
+        TerminateIfAny(get_termination("n_gen", 4), get_termination("n_eval", 5000)),
+    ],
+)
+def test_a_limit_on_evaluations_beside_generations_takes_the_place_of_their_cost(termination):
+    result = solve(problem := Formula(b, 5), termination, pop_size=4)
+    assert result.algorithm.n_gen == 5
+    assert problem.count > 50
+    assert "NSGA-II" not in result.message
+
+
+def test_the_papers_generations_cost_what_its_steps_need():
+    minimize(problem := Formula(b, 5), MOSQP.paper(4), ("n_gen", 2), seed=1)
+    assert problem.count >= 4 + 4 * 5
+
+
 # Evaluations
 
 
@@ -95,9 +131,8 @@ def test_more_budget_is_used_and_never_gives_a_clearly_worse_front(name):
 
 @pytest.mark.parametrize("n_obj", [2, 3])
 def test_the_end_of_a_budget_fills_the_front(n_obj):
-    result = solve(
-        Formula(lambda X: ((X[:, None] - np.eye(20)[:n_obj]) ** 2).sum(2), 20, n_obj), ("n_eval", 800)
-    )
+    problem = Formula(lambda X: ((X[:, None] - np.eye(20)[:n_obj]) ** 2).sum(2), 20, n_obj)
+    result = solve(problem, ("n_eval", 800), surrogate=False)
     assert len(result.F) >= 90
     assert "stopped the run" in result.message
 
@@ -118,7 +153,7 @@ def test_a_time_limit_gives_the_front_of_as_many_evaluations(allowed, clock):
     problem = ElementwiseB(6)
     clock(lambda: problem.count)
     timed = solve(problem, ("time", allowed), gradient="forward")
-    counted = solve(ElementwiseB(6), ("n_eval", allowed), gradient="forward")
+    counted = solve(ElementwiseB(6), ("n_eval", allowed), gradient="forward", surrogate=False)
     assert allowed - 10 < problem.count <= allowed
     assert len(timed.F) >= 0.9 * len(counted.F) >= 60
     assert np.subtract(*shares([timed.F, counted.F])) > -0.02
@@ -174,9 +209,32 @@ def test_evaluated_starts_are_not_paid_for_again(on_front):
     ]
     seen = []
     result = solve(B(callback=lambda X, out: seen.extend(X)), sampling=evaluated(B(), X))
-    assert len(rows(X) & rows(seen)) <= 30
-    assert rows(result.X) <= rows(seen)
+    assert len(rows(X) & rows(seen)) == 3
     assert_b_front(result.X)
+
+
+def test_evaluated_starts_reach_the_result_with_their_further_outputs():
+    def outputs(x, out):
+        out["F"], out["mass"] = b_objectives(x), 3 * x[:, 0]
+
+    X = np.c_[np.linspace(0, 1, 20), np.zeros(20)]
+    result = solve(problem := b_with(outputs), ("n_eval", 3), sampling=evaluated(b_with(outputs), X))
+    assert problem.count == 3
+    np.testing.assert_array_equal(result.X, X)
+    np.testing.assert_array_equal(result.opt.get("mass"), 3 * X[:, 0])
+
+
+def test_noise_does_not_spoil_the_trust_in_evaluated_starts():
+    rng, seen = np.random.default_rng(0), []
+
+    def noisy(X):
+        seen.extend(X)
+        return b(X) + 1e-3 * rng.normal(size=(len(X), 2))
+
+    starts = evaluated(Formula(noisy), X := rng.uniform(-2, 2, (30, 2)))
+    seen.clear()
+    solve(Formula(noisy), ("n_eval", 10), sampling=starts)
+    assert len(rows(X) & rows(seen)) == 3
 
 
 def test_evaluated_starts_show_a_piece_that_no_search_finds():
@@ -191,7 +249,8 @@ def test_evaluated_starts_show_a_piece_that_no_search_finds():
 @pytest.mark.parametrize("termination", [None, ("n_gen", 1), ("n_eval", 15)], ids=str)
 def test_values_from_another_model_never_reach_the_result(termination):
     starts = evaluated(Formula(lambda X: b(X) - 5), np.random.default_rng(0).uniform(-2, 2, (40, 2)))
-    result = solve(B(), termination, sampling=starts, pop_size=40)
+    with pytest.warns(UserWarning, match=r"not this model's: a start has F\[0\]"):
+        result = solve(B(), termination, sampling=starts, pop_size=40)
     np.testing.assert_array_equal(result.pop.get("F"), b(result.pop.get("X")))
     np.testing.assert_array_equal(result.F, b(result.X))
 
@@ -236,7 +295,7 @@ def test_the_first_pop_is_the_starts_in_their_order(has_values):
 
 
 @both_methods
-@pytest.mark.parametrize("termination", [("n_gen", 40), ("n_eval", 77)], ids=str)
+@pytest.mark.parametrize("termination", [("n_gen", 40), ("n_eval", 777)], ids=str)
 def test_off_and_archive_get_each_point_once_and_no_probes(method, termination):
     def outputs(x, out):
         out["F"], out["mass"] = b_objectives(x), 3 * x[:, 0]

@@ -156,7 +156,8 @@ def test_starts_checkpoints_and_ask_and_tell():
     result = ask_and_tell(pickle.loads(cloudpickle.dumps(algorithm)), problem)
     assert_same_run(result, solve(tube_bank(), **options))
     again = solve(problem := tube_bank(), ("n_gen", 1), pop_size=10, sampling=result.pop)
-    assert problem.seen[:10] == list(result.pop.get("X")) == list(again.pop.get("X"))
+    assert list(result.pop.get("X")) == list(again.pop.get("X"))
+    assert [design in list(result.pop.get("X")) for design in problem.seen] == [True] * 3
 
 
 def test_a_region_and_a_table_from_the_checkpoint_of_another_release(monkeypatch):

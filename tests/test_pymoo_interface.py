@@ -12,6 +12,7 @@ import numpy as np
 import pymoo.gradient
 import pytest
 from alive_progress import config_handler
+from formulas import generations
 from matplotlib.figure import Figure
 from models import AnalyticB, B, CutB, ElementwiseB, FailingB, assert_b_front, b_objectives, b_with
 from pymoo.algorithms.moo.nsga2 import NSGA2
@@ -199,14 +200,15 @@ def test_fixed_variables_keep_their_value(kind):
 def test_a_limit_on_evaluations_is_never_exceeded(method, kind, gradient):
     for most in (1, 2, 3, 7, 12, 20, 33, 54, 101):
         problem = kind(3)
-        result = minimize(problem, method(10, gradient=gradient), ("n_eval", most), seed=most)
+        options = {"surrogate": most < 20} if method is MOSQP else {}
+        result = minimize(problem, method(10, gradient=gradient, **options), ("n_eval", most), seed=most)
         assert 1 <= problem.count == n_eval(result) <= most
         assert len(result.pop)
 
 
 def test_700_evaluations_give_a_useful_front():
     problem = B(10)
-    result = minimize(problem, MOSQP(gradient="forward"), ("n_eval", 700), seed=1)
+    result = minimize(problem, MOSQP(gradient="forward", surrogate=False), ("n_eval", 700), seed=1)
     assert problem.count <= 700
     assert_b_front(result.X, 1e-2, points=20)
 
@@ -221,7 +223,7 @@ def test_700_evaluations_give_a_useful_front():
     ],
 )
 def test_a_limit_on_evaluations_holds_inside_other_terminations(termination):
-    result = minimize(B(), MOSQP(), termination, seed=1)
+    result = minimize(B(), MOSQP(surrogate=False), termination, seed=1)
     assert 10 < n_eval(result) <= 70
     assert STOPPED in result.message
 
@@ -451,15 +453,15 @@ def test_the_keys_that_an_evaluator_asks_for_reach_the_problem():
 
 
 def test_a_problem_can_ask_for_the_algorithm():
-    generations = set()
+    seen = set()
 
     class Curious(B):
         def _evaluate(self, x, out, *args, algorithm, **kwargs):
-            generations.add(algorithm.n_gen)
+            seen.add(algorithm.n_gen)
             super()._evaluate(x, out)
 
-    assert "autograd" in minimize(Curious(requires_kwargs=True), MOSQP(10), ("n_gen", 3), seed=1).message
-    assert generations == {1, 2, 3}
+    assert "autograd" in minimize(Curious(requires_kwargs=True), MOSQP(10), generations(3), seed=1).message
+    assert seen == {1, 2, 3}
 
 
 def test_an_archive_receives_the_front():
@@ -500,7 +502,7 @@ def test_runs_in_threads_can_share_a_problem(elementwise):
         out["F"] = b_objectives(x)
 
     def solve(seed):
-        return minimize(problem, MOSQP(10), ("n_gen", 5), seed=seed)
+        return minimize(problem, MOSQP(10), generations(5), seed=seed)
 
     problem = b_with(outputs, elementwise=elementwise)
     runner, names = problem.elementwise_runner, set(vars(problem))

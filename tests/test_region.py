@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from formulas import Formula, b, count, solve, truss_problem
+from formulas import Formula, b, count, generations, solve, truss_problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import B, CutB, assert_b_front
@@ -84,9 +84,9 @@ def test_a_region_that_misses_the_front(way, region):
     assert "No part of the front lies in the region. The front has F[0] from" in result.message
 
 
-@pytest.mark.parametrize("termination", [("n_eval", 600), ("n_gen", 16)])
+@pytest.mark.parametrize("termination", [("n_eval", 600), generations(16)])
 def test_a_limit_is_shared_between_the_whole_front_and_the_region(termination):
-    result = solve(Formula(b, 5), termination, pop_size=30, region={0: (0.2, 0.3)})
+    result = solve(Formula(b, 5), termination, pop_size=30, region={0: (0.2, 0.3)}, surrogate=False)
     assert len(result.F) >= 20  # the coarse whole front has two there
     assert 0.2 <= result.F[:, 0].min() < 0.201 < 0.299 < result.F[:, 0].max() <= 0.3
 
@@ -155,7 +155,7 @@ def test_regions_follow_each_other_and_every_evaluation_is_counted():
 @pytest.mark.parametrize("budget", [1, 9, 30, 150])
 @pytest.mark.parametrize("change", [{}, {"pop_size": 50}])
 def test_a_stopped_run_gets_more_budget(budget, change):
-    stopped = solve(problem := Formula(b, 4), ("n_eval", budget), pop_size=40)
+    stopped = solve(problem := Formula(b, 4), ("n_eval", budget), pop_size=40, surrogate=False)
     more = refine(stopped, termination=("n_eval", 200), **change)
     assert 180 < n_eval(more) <= 200
     finished = refine(more)
@@ -187,7 +187,9 @@ def test_what_refine_cannot_do():
 
 @pytest.mark.parametrize("budget", [19, 43])
 def test_a_run_that_turned_to_its_region_too_early_goes_back_for_the_rest(budget):
-    stopped = solve(get_problem("welded_beam"), ("n_eval", budget), pop_size=10, region={0: (27, 30)})
+    stopped = solve(
+        get_problem("welded_beam"), ("n_eval", budget), pop_size=10, region={0: (27, 30)}, surrogate=False
+    )
     assert_spans(refine(stopped).F[:, 0], 27, 30)
 
 

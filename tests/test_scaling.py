@@ -96,7 +96,8 @@ class Random(Formula):
 @given(seed=st.integers(0, 2**32 - 1), is_bounded=st.booleans(), most=st.sampled_from([150, 300, 5000]))
 def test_slsqp_cannot_improve_a_converged_point(seed, is_bounded, most):
     problem = Random(np.random.default_rng(seed), is_bounded)
-    result = solve(problem, ("n_eval", most), seed, pop_size=6, sampling=problem.guess * problem.units)
+    guess = problem.guess * problem.units
+    result = solve(problem, ("n_eval", most), seed, pop_size=6, sampling=guess, surrogate=False)
     assert most < 5000 or count(result, "converged") >= len(result.X) - 1
     Z = np.atleast_2d(result.X) / problem.units
     scale = np.maximum(np.ptp(problem.at(Z)[:, :2], axis=0), 0.01)
@@ -106,7 +107,8 @@ def test_slsqp_cannot_improve_a_converged_point(seed, is_bounded, most):
 
 @pytest.mark.parametrize("most", [40, 60, 90, 130])
 def test_a_run_that_is_cut_short_in_a_vast_box_calls_nothing_converged_that_is_not(most):
-    result = solve(Formula(lambda X: b(X) + X[:, 1:] ** 4, xl=-1e5, xu=1e5), ("n_eval", most), pop_size=10)
+    problem = Formula(lambda X: b(X) + X[:, 1:] ** 4, xl=-1e5, xu=1e5)
+    result = solve(problem, ("n_eval", most), pop_size=10, surrogate=False)
     assert (np.abs(result.X[result.opt.get("status") == "converged"] - [0.5, 0]) < [0.501, 1e-3]).all()
 
 

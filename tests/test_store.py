@@ -94,20 +94,21 @@ def test_crashes_at_any_points_cost_three_checks_each(crashes, seed, tmp_path_fa
     store, runs = tmp_path_factory.mktemp("crashes") / "runs", 0
     for at in crashes:
         with pytest.raises(SystemExit):
-            solve(Crashing(at), ("n_eval", 150), seed, store=store)
+            solve(Crashing(at), ("n_eval", 150), seed, store=store, surrogate=False)
         runs += at - 1
-    result = solve(problem := Crashing(), ("n_eval", 150), seed, store=store)
+    result = solve(problem := Crashing(), ("n_eval", 150), seed, store=store, surrogate=False)
     assert n_eval(result) <= runs + problem.count <= n_eval(result) + 3 * len(crashes)
     (seed,) = set(table(store)["seed"])
-    assert_same_run(result, solve(Crashing(), ("n_eval", 150), seed))
+    assert_same_run(result, solve(Crashing(), ("n_eval", 150), seed, surrogate=False))
 
 
 @pytest.mark.parametrize("at", [3, 12, 150])
 @pytest.mark.parametrize("noise", [1e-7, 1e-2])
 def test_a_noisy_model_is_the_same_model(at, noise, store):
+    options = {"store": store, "surrogate": False}
     with pytest.raises(SystemExit):
-        solve(Crashing(at, noise), ("n_eval", 200), store=store)
-    assert n_eval(solve(Crashing(noise=noise), ("n_eval", 200), store=store)) == len(table(store))
+        solve(Crashing(at, noise), ("n_eval", 200), **options)
+    assert n_eval(solve(Crashing(noise=noise), ("n_eval", 200), **options)) == len(table(store))
     with pytest.raises(ValueError, match="another model"):
         solve(Formula(b, 3), store=store)
 
@@ -204,7 +205,7 @@ def test_wrong_gradients_are_not_replayed_once_they_are_mended(store):
 
 
 def test_the_table_holds_what_the_model_saw_and_said(store):
-    solve(problem := Balanced(), ("n_eval", 90), store=store)
+    solve(problem := Balanced(), ("n_eval", 90), store=store, surrogate=False)
     rows = table(store)
     X = rows[[f"x{i}" for i in range(5)]].to_numpy()
     assert [x.tobytes() for x in X] == problem.seen
@@ -308,7 +309,7 @@ def tell(X, out):
 
 def run(**options):
     problem = Model(n_var=4, n_obj=2, xl=-2, xu=2, **options)
-    return minimize(problem, MOSQP(20, store=sys.argv[1]), ("n_eval", 300), seed=1)
+    return minimize(problem, MOSQP(20, store=sys.argv[1], surrogate=False), ("n_eval", 300), seed=1)
 """
 SERIAL = "run()"
 POOL = """
@@ -343,7 +344,7 @@ def test_a_process_that_is_killed_at_random_leaves_every_finished_batch(code, st
     runs += len(output.split())
     expected = []
     problem = Formula(lambda X: (expected.extend(X), [[x @ x, np.log1p((x - 1) @ (x - 1))] for x in X])[1], 4)
-    solve(problem, ("n_eval", 300), pop_size=20)
+    solve(problem, ("n_eval", 300), pop_size=20, surrogate=False)
     np.testing.assert_array_equal(table(store)[["x0", "x1", "x2", "x3"]], expected)
     assert len(expected) - in_flight <= runs <= len(expected) + 9
 

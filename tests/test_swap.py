@@ -28,7 +28,7 @@ from pymoo_mosqp.baselines import FliegeVaz, WeightedSum
 
 
 def test_operators_are_accepted_with_one_warning_that_names_them():
-    operators = {"n_offsprings": 10, "crossover": SBX(), "mutation": PM(), "eliminate_duplicates": True}
+    operators = {"crossover": SBX(), "mutation": PM(), "eliminate_duplicates": True}
     with pytest.warns(UserWarning, match="no effect") as caught:
         result = minimize(B(), MOSQP(50, FloatRandomSampling(), **operators), seed=1, pf=np.eye(2))
     (message,) = [str(warning.message) for warning in caught]

@@ -12,6 +12,7 @@ import pymoo.gradient
 import pytest
 from autograd.core import VJPNode
 from autograd.tracer import new_box
+from formulas import generations
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.gradient.automatic import AutomaticDifferentiation
 from pymoo.optimize import minimize
@@ -47,7 +48,7 @@ def test_runs_in_threads(other):
     before = shared_state()
     for _ in range(4):
         with ThreadPoolExecutor(len(cases)) as pool:
-            list(pool.map(lambda case: minimize(*case, ("n_gen", 4), seed=1), cases))
+            list(pool.map(lambda case: minimize(*case, generations(4), seed=1), cases))
         assert shared_state() == before
 
 
@@ -60,7 +61,7 @@ def test_compare_in_threads_with_any_algorithm_and_model():
 
     def study(**options):
         problems = [Slow(3), AutomaticDifferentiation(Slow(3)), Hushed(3)]
-        runs = compare(problems, [MOSQP(4), NSGA2(4)], seeds=3, budget=30, **options).runs
+        runs = compare(problems, [MOSQP(4, surrogate=False), NSGA2(4)], seeds=3, budget=30, **options).runs
         return [(run.error, run.F.tolist()) for run in runs]
 
     before, serial = shared_state(), study()
@@ -80,7 +81,7 @@ def test_a_trace_silences_its_own_thread_alone():
             super()._evaluate(X, out)
 
     with pytest.warns(UserWarning, match="elsewhere") as caught:
-        minimize(Loud(3), MOSQP(4, gradient="autograd"), ("n_gen", 3), seed=1)
+        minimize(Loud(3), MOSQP(4, gradient="autograd"), generations(3), seed=1)
     assert {str(warning.message) for warning in caught} == {"elsewhere"}
 
 

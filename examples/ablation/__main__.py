@@ -1,4 +1,4 @@
-"""Switch off each mechanism of MOSQP() in turn, and measure what is lost. It takes some 20 minutes.
+"""Switch off each mechanism of MOSQP() in turn, and measure what is lost. It takes some 25 minutes.
 
 python examples/ablation                   # prints a Markdown table
 python examples/ablation Bundles --cases   # one mechanism, with a line for each problem
@@ -17,14 +17,15 @@ from itertools import repeat
 from pathlib import Path
 
 import numpy as np
-from cases import CASES, MANY_VALLEYS, ONE_VALLEY
+from cases import CASES, FEW_EVALUATIONS, MANY_VALLEYS, ONE_VALLEY
 from effects import CONVERGED, COST, VOLUME, interval, losses, run
-from mechanisms import OF_THE_METHOD, OF_THE_SEARCH, PLACEBO
+from mechanisms import OF_THE_METHOD, OF_THE_SEARCH, OF_THE_SURROGATE, PLACEBO
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "mechanisms.md"
 HEADER = """\
 | Without | More evaluations | Hypervolume lost | Converged points lost | The clearest loss on one problem |
 |---|---:|---:|---:|---|"""
+TABLES = (OF_THE_METHOD, ONE_VALLEY), (OF_THE_SEARCH, MANY_VALLEYS), (OF_THE_SURROGATE, FEW_EVALUATIONS)
 NOTABLE = 0.01, 0.05, 0.2, 20  # of each measure: about as bad
 
 
@@ -46,7 +47,7 @@ def row(mechanism, cases, lost):
 
 
 def main() -> None:
-    names = [PLACEBO, *OF_THE_METHOD, *OF_THE_SEARCH]
+    names = [PLACEBO, *OF_THE_METHOD, *OF_THE_SEARCH, *OF_THE_SURROGATE]
     parser = argparse.ArgumentParser(
         "python examples/ablation", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -69,7 +70,7 @@ def main() -> None:
 
     lines = []
     with ProcessPoolExecutor() as pool:
-        for switches, cases in (OF_THE_METHOD, ONE_VALLEY), (OF_THE_SEARCH, MANY_VALLEYS):
+        for switches, cases in TABLES:
             chosen, cases = [name for name in args.mechanisms if name in switches], args.only or list(cases)
             for mechanism in [PLACEBO, *chosen] if chosen else ():
                 if mechanism == PLACEBO:

@@ -26,6 +26,7 @@ class Model(Problem):
 class Case:
     make: Callable[[], Problem]
     budget: int | None = None  # evaluations; without one, the run stops by itself
+    surrogate: bool = False
 
 
 def black_box(name, **sizes):
@@ -60,6 +61,10 @@ def rastrigin(Z):
     return (25 * Z**2 + 10 - 10 * np.cos(10 * np.pi * Z)).sum(1)
 
 
+def steep_valley(Z):
+    return np.exp(2 * np.sqrt(0.1 + Z**2 @ np.logspace(0, 1, Z.shape[1])))
+
+
 def pair(first, second, n):
     u, v = frame(n, 1), frame(n, 2)
     return in_box(lambda X: [first(u(X)), second(v(X))], n)
@@ -84,6 +89,11 @@ def on_a_ball(spoil=lambda F, g: (F, g), digits=None, reach=1.0):
         return spoil(np.c_[bowl(Z - [1, 0, 0.5, 0, 0]), bowl(Z - [0, 1, 0.5, 0, 0])], bowl(Z) - 0.3)
 
     return in_box(function, 5, reach, n_ieq=1)
+
+
+def on_two_surfaces():
+    ball = on_a_ball().function
+    return in_box(lambda X: [*ball(X), np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2] - X[:, 3] - 0.1], 5, n_eq=2)
 
 
 def undefined_outside(F, g):
@@ -154,4 +164,15 @@ MANY_VALLEYS = {
     "Rotated Rastrigin": Case(lambda: pair(rastrigin, bowl, 10), 25_000),
     "Power flow": Case(power_flow, 25_000),
 }
-CASES = ONE_VALLEY | MANY_VALLEYS
+FEW_EVALUATIONS = {
+    f"{name}, {budget or 'unlimited'} evaluations": Case(make, budget, surrogate=True)
+    for name, make, budget in [
+        ("Ball", on_a_ball, 50),
+        ("Two equalities", on_two_surfaces, 60),
+        ("Welded beam", lambda: black_box("welded_beam"), 50),
+        ("ZDT3", lambda: black_box("zdt3", n_var=6), 50),
+        ("Steep valleys", lambda: pair(steep_valley, steep_valley, 5), 50),
+        ("Rotated ellipsoids", lambda: pair(ellipsoid, ellipsoid, 8), None),
+    ]
+}
+CASES = ONE_VALLEY | MANY_VALLEYS | FEW_EVALUATIONS

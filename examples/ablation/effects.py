@@ -27,7 +27,8 @@ class Outcome:
 def run(mechanism, case, seed):
     problem, budget = CASES[case].make(), CASES[case].budget
     with SWITCHES[mechanism]():
-        result = minimize(problem, MOSQP(), budget and ("n_eval", budget), seed=seed)
+        algorithm = MOSQP(surrogate=CASES[case].surrogate and mechanism != "Surrogate")
+        result = minimize(problem, algorithm, budget and ("n_eval", budget), seed=seed)
     spent = result.algorithm.evaluator.n_eval
     if not result.success:
         return Outcome(np.empty((0, problem.n_obj)), spent, 0)

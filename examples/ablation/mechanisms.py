@@ -9,6 +9,7 @@ import numpy as np
 from pymoo_mosqp._front import launch, targets
 from pymoo_mosqp._front.search.coordinate import Findings
 from pymoo_mosqp._front.state import FrontState
+from pymoo_mosqp._front.surrogate.kernel import STRAIGHT, Kernel
 from pymoo_mosqp._sqp.settings import Settings
 from pymoo_mosqp._table import empty_cells
 
@@ -51,6 +52,13 @@ def launched_without_curvature(*args):
     return members
 
 
+def tuned_without_warp(self, U, y, centre, tuned=Kernel.tuned):
+    with patch(
+        "pymoo_mosqp._front.surrogate.kernel.np.quantile", lambda offsets, _: STRAIGHT * offsets.max()
+    ):
+        return tuned(self, U, y, centre)
+
+
 def no_members(front, *args):
     return front.members[:0]
 
@@ -83,9 +91,21 @@ OF_THE_SEARCH = {
     "CMA-ES": skipped("_front.search.turns.cma_restart", no_members),
     "Genetic algorithm": skipped("_front.search.turns.next_population", lambda front, work, known: known),
 }
+OF_THE_SURROGATE = {
+    "Surrogate": nullcontext,  # the option switches it off
+    "Steps on the surrogate": replaced("_front.surrogate.prediction.STEPS", 0),
+    "Warped outputs": replaced("_front.surrogate.kernel.Kernel.tuned", tuned_without_warp),
+    "Optimism": replaced("_front.surrogate.opening.RATE", 0),
+    "Caution": replaced("_front.surrogate.opening.CAUTION", (0.0,)),
+    "Members from the newest points": replaced("_front.surrogate.proposal.NEWEST", 0),
+    "The surrogate's Hessians": replaced(
+        "_front.surrogate.opening.Surrogate.curvatures", lambda self, front: empty_cells(len(front.archive))
+    ),
+}
 SWITCHES = {
     None: nullcontext,
     PLACEBO: replaced("_run.MethodRun.random", other_random_numbers),
     **OF_THE_METHOD,
     **OF_THE_SEARCH,
+    **OF_THE_SURROGATE,
 }

@@ -14,6 +14,7 @@ import argparse
 from pathlib import Path
 
 import coco
+import few
 import fronts
 import large
 import page
@@ -21,7 +22,7 @@ import parallel
 import scale
 import unseen
 
-PARTS = {part.__name__: part.measure for part in (fronts, unseen, coco, large, scale, parallel)}
+PARTS = {part.__name__: part.measure for part in (fronts, unseen, few, coco, large, scale, parallel)}
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 

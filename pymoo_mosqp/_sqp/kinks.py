@@ -123,8 +123,11 @@ def crossed(
     levels = local.levels + model + far
     m = shape.n_obj
     binds = np.hstack([levels[:, :m] == levels[:, :m].max(1, keepdims=True), levels[:, m:] > 0])
-    blame = np.nan_to_num(far * (multipliers + binds))
+    weights = multipliers + binds
+    blame = np.nan_to_num(far * weights)
     blame[:, shape.columns["H"]] = 0
+    # Where rho has had to shrink, an objective is so steep that its bend would pass for a kink.
+    blame[:, :m][weights[:, :m] < frame.settings.rho / 2] = 0
     culprit = each, blame.argmax(1)
     error = far[culprit]
     bend = near[culprit] / near_squared / (error / far_squared)  # 1 for a parabola

@@ -21,13 +21,13 @@ from .processes import Processes
 from .proposal import Proposal
 from .volume import Rays
 
-MOST_VARIABLES, MOST_OUTPUTS = 32, 40
+MOST_VARIABLES, MOST_OUTPUTS = 32, 40  # with more variables it learns too slowly; each output needs a fit
 MOST_TRACED = 10  # variables; with more, a trace tells more than a surrogate learns from one point
 GRADIENTS = "analytic", "autograd", "function"  # a user who chooses one of these wants SQP steps
 SHORT = 100  # steps, beside two for each point of the front; a limit that pays for fewer is short
 ROOM = 60  # steps; with fewer left, the members would not repay their start
-ROUNDS = 3  # batches that a step takes, with its share of the line searches and corrections
 GENERATIONS = 20  # the same for generations left
+BATCH_SHARE = 0.75  # of a batch: the least that a step takes, as a few members cannot fill one
 HITS = 0.6  # the share of new points that should reach the front; the optimism follows it
 RATE = 0.3  # standard deviations by which one point changes the optimism, at most
 OPTIMISM = -1, 2  # its range
@@ -36,7 +36,7 @@ SLOW = 0.01  # of the hypervolume: the least that a period must gain
 PERIOD = 1.3  # the factor by which the points grow in one
 GROWTH = 20  # points so far, for each one of a batch
 FITTED = 150  # points in a fit, which bounds the cost of a round
-KEPT = 4 * FITTED
+KEPT = 4 * FITTED  # points from which those are chosen
 RETUNE = 1.2  # the factor by which the points grow between two fits of the kernels
 
 
@@ -54,7 +54,7 @@ def obstacle(shape: Shape) -> str:
 
 def steps_left(work: Work) -> float:
     """SQP steps, which come no faster than the batches allow."""
-    return work.budget.evaluations / max(work.step_cost, ROUNDS * work.batch / 4)
+    return work.budget.evaluations / max(work.step_cost, BATCH_SHARE * work.batch)
 
 
 def is_worthwhile(work: Work, pop_size: int) -> bool:
@@ -93,19 +93,16 @@ class Surrogate:
             self.seen, self.points = self.seen + len(rows) - len(self.points), known[rows]
             if self.kernels and len(points := points[front.feasible(points)]):
                 hits = lead_over(front.scaled(points), front.F[front.rows]) > 0
-                self.optimism = np.clip(
-                    self.optimism + RATE * len(points) ** 0.5 * (hits.mean() - HITS), *OPTIMISM
-                )
+                change = RATE * np.sqrt(len(points)) * (hits.mean() - HITS)
+                self.optimism = np.clip(self.optimism + change, *OPTIMISM)
 
     def pays(self, front: Front, work: Work) -> bool:
         """Whether the last period gained enough, or else too little is left for steps on the real model."""
         if front.scaling.ranges.is_open.any() or not self.points.finite.any():
             return False
         if self.seen >= max(PERIOD * self.judged_at, self.judged_at + 10 + 2 * front.shape.n_var):
-            F, violation = (
-                front.objectives(front.archive)[front.rows],
-                front.scaled_violation(front.archive).min(),
-            )
+            F = front.objectives(front.archive)[front.rows]
+            violation = front.scaled_violation(front.archive).min()
             if len(F) and len(self.before):
                 rays = Rays.over(front, F, work.random())
                 old, new = (rays.volumes(own).max(0).mean() for own in (self.before, F))
@@ -171,9 +168,8 @@ def _outputs(shape: Shape, points: Points) -> Array:
     Y = np.where(points.finite[:, None], points.values, np.nan)
     # An inequality that is clipped at 0 would seem to be on the verge of failing wherever it holds.
     G = Y[:, shape.columns["G"]]
-    G -= np.where(
-        (G == 0) & (np.nanmin(G, axis=0) == 0), np.nanmean(G, axis=0) + (np.nanmax(G, axis=0) == 0), 0
-    )
+    is_clipped = (G == 0) & (np.nanmin(G, axis=0) == 0)
+    G -= is_clipped * (np.nanmean(G, axis=0) + (np.nanmax(G, axis=0) == 0))
     return (
         Y if points.finite.all() else np.insert(Y, shape.columns["G"].stop, 1 - 2.0 * points.finite, axis=1)
     )

@@ -18,7 +18,7 @@ from ..._table import Array, Cells, cells
 from ..box import Box
 from .processes import Processes
 
-STEPS = 6
+STEPS = 6  # of each member, for one batch
 SETTINGS = Settings(tol=1e-3, pieces=0, trials=4)  # the processes are smooth, and seldom more exact
 MISS = 0.3  # the power of an equality's chance. A miss is worth something, as the next point corrects it.
 
@@ -43,7 +43,7 @@ class Prediction:
         values, jacobians = self.processes.bounds(V, self.kappa)
         return Points(V, values, cells(jacobians))
 
-    def outcomes(self, V: Array, hope: float = 0) -> tuple[Array, Array]:
+    def outcomes(self, V: Array) -> tuple[Array, Array]:
         """The objectives, and the logarithm of the chance that the constraints hold."""
         F, G, H = self.shape.columns.values()
         mean, deviation = self.processes.posterior(V)  # the warp of a constraint keeps its 0
@@ -51,7 +51,7 @@ class Prediction:
         blur = np.hypot(deviation[:, H], tolerance)
         chance = log_ndtr(-mean[:, G] / deviation[:, G]).sum(1) - ((mean[:, H] / blur) ** 2).sum(1) / 2
         chance -= MISS * np.log((blur / tolerance).max(1, initial=1))
-        return self.processes.unwarped(mean + (self.kappa - hope) * deviation)[:, F], chance
+        return self.processes.unwarped(mean + self.kappa * deviation)[:, F], chance
 
     def descended(self, V: Array, references: Array, scale: Array) -> Array:
         """Where members from the starts V stand after a few steps towards their reference points."""

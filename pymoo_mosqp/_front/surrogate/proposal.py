@@ -16,13 +16,13 @@ from .volume import Rays
 CANDIDATES = 200  # at random, beside three for each place in the batch
 MEMBERS = 10  # for empty places of the front, beside one for each place in the batch
 NEWEST = 2  # members from the newest points, which correct a near miss
-HOPE = 2.5  # standard deviations below the mean: what a candidate might turn out to be
-EXPLORATION = 0.03  # the weight of that hope's gain, beside the predicted one
-LIKELY = np.log(0.5)
+LIKELY = np.log(0.5)  # the chance from which a candidate counts for the front's range
 RISK = 0.02  # in the range, for each unit of the log chance: what counts against a member's start
 OUTSIDE = 7  # off the log gain of a candidate outside the region
 NEAR = 0.02  # in the range: how far behind the front a candidate that gains nothing is still of interest
-SAME = 1e-7  # in the box
+SAME = 1e-7  # in the box; a nearer candidate has been evaluated
+NOVELTY = 1e-6  # the gain of a candidate for each unit of its distance; it decides where none gains more
+TIE = 1e-3  # a rho for the choice of starts
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Proposal:
         places = rays.surface(known if len(known) else F)[: CANDIDATES + 5 * count]
         places = places[farthest_first(places, MEMBERS + count, distance_to(places, rays.scaled(known)))[0]]
         places = np.vstack([np.where(np.eye(F.shape[1]), 0, np.inf), places])
-        merits = (rays.scaled(F) - places[:, None]).max(2) + 1e-3 * rays.scaled(F).sum(1) - RISK * chance
+        merits = (rays.scaled(F) - places[:, None]).max(2) + TIE * rays.scaled(F).sum(1) - RISK * chance
         newest = self.taken[: NEWEST * (1 + count // 2)]
         references = np.vstack([rays.low + rays.span * places, self.prediction.outcomes(newest)[0]])
         return self.prediction.descended(np.vstack([V[merits.argmin(1)], newest]), references, rays.span)
@@ -82,17 +82,12 @@ class Proposal:
             chance = chance - OUTSIDE * ~self.front.region.holds(F)
         lead = lead_over(rays.scaled(F), rays.scaled(self._known))
         volumes, covered = rays.volumes(F[lead > 0]), rays.volumes(self._known).max(0, initial=0)
-        apart, interest = distance_to(V, self.taken), 1e-6 / (1 - np.minimum(lead, 0) / NEAR) ** 2
-        hoped = self.prediction.outcomes(V, HOPE)[0]
-        is_hoped = lead_over(rays.scaled(hoped), rays.scaled(self._known)) > 0
-        hopes, hope_covered = rays.volumes(hoped[is_hoped]), covered
+        apart, interest = distance_to(V, self.taken), NOVELTY / (1 - np.minimum(lead, 0) / NEAR) ** 2
         chosen = []
         for _ in range(count):
             gains = interest * apart
             gains[lead > 0] += np.maximum(volumes - covered, 0).mean(1)
-            gains[is_hoped] += EXPLORATION * np.maximum(hopes - hope_covered, 0).mean(1)
             chosen.append(row := np.where(apart > SAME, np.log(gains) + chance, -np.inf).argmax())
             covered = np.maximum(covered, rays.volumes(F[[row]])[0])
-            hope_covered = np.maximum(hope_covered, rays.volumes(hoped[[row]])[0])
             apart = np.minimum(apart, distance_to(V, V[[row]]))
         return np.array(chosen)

@@ -1,0 +1,76 @@
+"""`n_offsprings`: every batch has a point for each worker."""
+
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from formulas import Formula, b, columns, count, solve
+from models import ElementwiseB, assert_b_front
+from pymoo.core.evaluator import Evaluator
+from pymoo.core.problem import Problem
+from pymoo.optimize import minimize
+from pymoo.parallelization import StarmapParallelization
+from runs import assert_same_run, n_eval
+
+from pymoo_mosqp import MOSQP
+
+
+def cut(X):
+    return columns(b(X), X[:, 0] - 0.8)
+
+
+@pytest.mark.parametrize("size", [1, 3, 16])
+@pytest.mark.parametrize("termination", [None, ("n_eval", 20)], ids=["steps", "surrogate"])
+def test_every_batch_but_the_last_is_full(size, termination):
+    sizes = []
+    problem = Formula(lambda X: sizes.append(len(X)) or cut(X), 3, n_ieq=1)
+    result = solve(problem, termination, pop_size=10, n_offsprings=size, gradient="forward")
+    assert set(sizes[:-1]) == {size}
+    assert sizes[-1] <= size
+    assert sum(sizes) == n_eval(result)
+    assert termination or count(result, "converged") == 10
+
+
+def test_ask_gives_the_same_batches():
+    outline, problem = Problem(3, 2, 1, xl=-2, xu=2), Formula(cut, 3, n_ieq=1)
+    algorithm = MOSQP(10, n_offsprings=7).setup(outline, seed=1)
+    while algorithm.has_next():
+        points = algorithm.ask()
+        assert len(np.unique(points.get("X"), axis=0)) > 1
+        assert len(points) == 7
+        algorithm.tell(infills=Evaluator().eval(problem, points)[::-1])
+    assert_same_run(algorithm.result(), solve(problem, pop_size=10, n_offsprings=7, gradient="forward"))
+
+
+def test_spare_places_fill_the_front_early():
+    def points_after(rounds, **options):
+        algorithm = MOSQP(**options).setup(Problem(2, 2, xl=-2, xu=2), seed=1)
+        for _ in range(rounds):
+            algorithm.tell(infills=Evaluator().eval(Formula(b), algorithm.ask()))
+        return len(algorithm.result().F)
+
+    assert points_after(20, n_offsprings=32) >= 90 > 2 * points_after(20)
+
+
+def test_a_pool_with_a_store_goes_on_where_it_was(tmp_path):
+    options = {"pop_size": 10, "n_offsprings": 6, "store": tmp_path / "runs"}
+    with get_context("spawn").Pool(2) as pool:
+        problem = ElementwiseB(elementwise_runner=StarmapParallelization(pool.starmap))
+        algorithm = MOSQP(**options).setup(problem, seed=1)
+        for _ in range(4):
+            algorithm.next()
+        result = solve(problem, **options)
+    assert_same_run(result, solve(Formula(b), pop_size=10, n_offsprings=6, gradient="forward"))
+    assert_b_front(result.X, points=10)
+
+
+@pytest.mark.parametrize("value", [0, -1, 2.5, "4"])
+def test_a_bad_size_is_refused(value):
+    with pytest.raises(ValueError, match="n_offsprings"):
+        MOSQP(n_offsprings=value)
+
+
+def test_the_papers_method_ignores_it_with_a_warning():
+    with pytest.warns(UserWarning, match="no effect on MOSQP: n_offsprings"):
+        result = minimize(Formula(b), MOSQP.paper(4, n_offsprings=3), ("n_gen", 3), seed=1)
+    assert_same_run(result, minimize(Formula(b), MOSQP.paper(4), ("n_gen", 3), seed=1))
