@@ -81,7 +81,7 @@ class MOSQP(Driver):
         goes on from it.
     surrogate
         Whether the run opens on Gaussian processes of the outputs, which learn from every evaluation. "auto"
-        does so if the limit on evaluations or generations is short for differences.
+        does so if the limit on evaluations or generations is short.
     n_offsprings
         The number of points in each batch but the last: set it to the number of workers.
     **kwargs

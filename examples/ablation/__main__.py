@@ -53,7 +53,7 @@ def main() -> None:
     )
     parser.add_argument("mechanisms", nargs="*", default=names, help="all by default")
     parser.add_argument("--only", nargs="+", choices=CASES, metavar="PROBLEM")
-    parser.add_argument("--seeds", type=int, default=8, help="at least 2")
+    parser.add_argument("--seeds", type=int, default=6, help="at least 2")
     parser.add_argument("--cases", action="store_true", help="print each problem's figures too")
     parser.add_argument("--write", action="store_true", help="rewrite the tables in docs/mechanisms.md")
     args = parser.parse_args()

@@ -24,7 +24,7 @@ from .volume import Rays
 MOST_VARIABLES, MOST_OUTPUTS = 32, 40  # with more variables it learns too slowly; each output needs a fit
 MOST_TRACED = 10  # variables; with more, a trace tells more than a surrogate learns from one point
 GRADIENTS = "analytic", "autograd", "function"  # a user who chooses one of these wants SQP steps
-SHORT = 100  # steps, beside two for each point of the front; a limit that pays for fewer is short
+SHORT = 200  # steps, beside one for each point of the front; a limit that pays for fewer is short
 ROOM = 60  # steps; with fewer left, the members would not repay their start
 GENERATIONS = 20  # the same for generations left
 BATCH_SHARE = 0.75  # of a batch: the least that a step takes, as a few members cannot fill one
@@ -62,7 +62,7 @@ def is_worthwhile(work: Work, pop_size: int) -> bool:
     model = work.model
     has_gradients = model.own_keys == model.shape.keys or model.gradient in GRADIENTS
     is_outdone = has_gradients or (model.expects_traces and model.shape.n_var > MOST_TRACED)
-    return not is_outdone and steps_left(work) < SHORT + 2 * pop_size
+    return not is_outdone and steps_left(work) < SHORT + pop_size
 
 
 @dataclass
