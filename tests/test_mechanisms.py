@@ -37,6 +37,13 @@ LOSSES = {
     "Coordinate search": ("MW1", VOLUME),
     "CMA-ES": ("Rotated ZDT4", VOLUME),
     "Genetic algorithm": ("WFG1, 25,000 evaluations", VOLUME),
+    "Surrogate": ("Ball, 50 evaluations", VOLUME),
+    "Steps on the surrogate": ("Two equalities, 60 evaluations", VOLUME),
+    "Warped outputs": ("Steep valleys, 50 evaluations", VOLUME),
+    "Optimism": ("ZDT3, 50 evaluations", VOLUME),
+    "Caution": ("Ball, 50 evaluations", VOLUME),
+    "Members from the newest points": ("Two equalities, 60 evaluations", VOLUME),
+    "The surrogate's Hessians": ("Rotated ellipsoids, unlimited evaluations", COST),
 }
 
 
@@ -63,7 +70,7 @@ def test_more_is_lost_without_it_than_with_other_random_numbers(mechanism, ablat
 def test_the_page_and_these_tests_have_every_mechanism(ablation):
     mechanisms = ablation("mechanisms")
     page = (ABLATION.parents[1] / "docs" / "mechanisms.md").read_text(encoding="utf-8")
-    assert list(LOSSES) == [*mechanisms.OF_THE_METHOD, *mechanisms.OF_THE_SEARCH]
+    assert list(LOSSES) == [*mechanisms.OF_THE_METHOD, *mechanisms.OF_THE_SEARCH, *mechanisms.OF_THE_SURROGATE]
     assert all(f"\n| {name} | " in page for name in [mechanisms.PLACEBO, *LOSSES])
 
 
