@@ -82,7 +82,7 @@ def test_a_new_process_goes_on_identically():
                 (CutB(), None),
                 (AnalyticB(3), generations(4)),
                 (B(11), ("n_eval", 130)),
-                (B(3), ("n_eval", 14)),
+                *[(B(3), ("n_eval", 14))] * (method is MOSQP),  # on the surrogate
             ):
                 algorithm = method(10).setup(problem, seed=1, termination=termination)
                 taken = way(algorithm)
