@@ -70,7 +70,11 @@ def test_more_is_lost_without_it_than_with_other_random_numbers(mechanism, ablat
 def test_the_page_and_these_tests_have_every_mechanism(ablation):
     mechanisms = ablation("mechanisms")
     page = (ABLATION.parents[1] / "docs" / "mechanisms.md").read_text(encoding="utf-8")
-    assert list(LOSSES) == [*mechanisms.OF_THE_METHOD, *mechanisms.OF_THE_SEARCH, *mechanisms.OF_THE_SURROGATE]
+    assert list(LOSSES) == [
+        *mechanisms.OF_THE_METHOD,
+        *mechanisms.OF_THE_SEARCH,
+        *mechanisms.OF_THE_SURROGATE,
+    ]
     assert all(f"\n| {name} | " in page for name in [mechanisms.PLACEBO, *LOSSES])
 
 
