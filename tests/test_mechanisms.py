@@ -40,7 +40,7 @@ LOSSES = {
     "Surrogate": ("Ball, 50 evaluations", VOLUME),
     "Steps on the surrogate": ("Two equalities, 60 evaluations", VOLUME),
     "Warped outputs": ("Steep valleys, 50 evaluations", VOLUME),
-    "Optimism": ("ZDT3, 50 evaluations", VOLUME),
+    "Optimism": ("Steep valleys, 50 evaluations", GAP),
     "Caution": ("Ball, 50 evaluations", VOLUME),
     "Members from the newest points": ("Two equalities, 60 evaluations", VOLUME),
     "The surrogate's Hessians": ("Rotated ellipsoids, unlimited evaluations", COST),
