@@ -25,7 +25,7 @@ def in_batches(task: Task[T], work: Work, spare: Spare) -> Task[T]:
         while True:
             # Traces and gradient functions run in this process, and a request beyond the limit ends the run.
             is_whole = request.kind.is_trace or request.kind is Kind.FUNCTION
-            is_whole |= not (work.batch and 0 < len(request.X) <= work.budget.evaluations)
+            is_whole |= not 0 < len(request.X) <= work.budget.evaluations
             request = task.send((yield request) if is_whole else (yield from _cut(request, work, spare)))
     except StopIteration as stop:
         return stop.value

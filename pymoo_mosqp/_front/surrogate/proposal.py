@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -41,7 +42,7 @@ class Proposal:
         X = prediction.designs(np.vstack([self._descended(V, count), V]))
         return X[self._chosen(prediction.coordinates(X), count)]
 
-    @property
+    @cached_property
     def _known(self) -> Array:
         """The front's objectives, inside the region or not."""
         return self.front.objectives(self.front.archive)[self.front.archive.efficient]
