@@ -100,7 +100,7 @@ def test_a_stored_comparison_holds_its_runs():
 def test_a_store_of_format_1_gives_its_designs(tmp_path):
     store = shutil.copy(DATA / "store_v1.sqlite", tmp_path)
     result = solve(problem := Analytic(), ("n_eval", 8), seed=2, pop_size=10, store=store)
-    assert len(problem.seen) <= 3 + 8
+    assert len(problem.seen) == 3 + 1  # the checks, and one start beside the stored designs
     assert len(result.X) == 10
     np.testing.assert_allclose(result.F.min(0), 0, atol=1e-6)
     np.testing.assert_array_equal(result.opt.get("total"), result.X.sum(1))
