@@ -2,10 +2,21 @@
 
 from ._algorithm import MOSQP
 from ._pymoo.sampling import LineSampling
+from ._results.choosing import design_at, knee
 from ._results.plot import plot_front
 from ._results.refining import refine
 from ._results.table import to_frame
 from ._study import Comparison, compare
 
 __version__ = "0.2.0"
-__all__ = ["MOSQP", "Comparison", "LineSampling", "compare", "plot_front", "refine", "to_frame"]
+__all__ = [
+    "MOSQP",
+    "Comparison",
+    "LineSampling",
+    "compare",
+    "design_at",
+    "knee",
+    "plot_front",
+    "refine",
+    "to_frame",
+]

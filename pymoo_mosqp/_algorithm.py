@@ -9,14 +9,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymoo.core.callback import Callback
+from pymoo.core.population import Population
 from pymoo.core.sampling import Sampling
+from pymoo.util.display.display import Display
 
+from ._front.holding import Holding
 from ._front.loop import FrontRun
 from ._front.surrogate.opening import obstacle
-from ._model.model import Model
 from ._model.rounds import unevaluated
 from ._model.shape import Shape
 from ._paper import PaperRun
+from ._pymoo.adapter import adapter_of, labels_of
 from ._pymoo.designs import repairs
 from ._pymoo.driver import Driver
 from ._pymoo.limits import check_size, implied_evaluations
@@ -35,8 +39,9 @@ from ._pymoo.variables import are_named
 from ._region import Region
 from ._run import MethodRun
 from ._sqp.members import Status
+from ._table import Array
 
-Limits = Mapping[int, tuple[float | None, float | None]]
+Limits = Mapping[Any, tuple[float | None, float | None]]
 
 COMMON = ("pop_size", "sampling", "gradient", "qp_solver", "tol", "check_gradient")
 # Each method's run, its own options, and its limit on n_var: the paper's QP has a row for every bound.
@@ -56,7 +61,8 @@ class MOSQP(Driver):
     pop_size
         The number of points on the front.
     sampling
-        The starts: a pymoo Sampling, a Population, or one or more points. Random by default.
+        The starts: a pymoo Sampling, a Population, or one or more points. By default, an adapter's guess,
+        or else random points.
     gradient
         "analytic" (the problem's dF, dG and dH), "autograd", "forward" or "central" differences, or
         "auto" for the first of these that works. Or a function from one point to a dict with any of "dF",
@@ -67,13 +73,13 @@ class MOSQP(Driver):
     tol
         A point has converged when its scaled criticality is at most this.
     check_gradient
-        Whether to check supplied gradients against differences.
+        Whether to check supplied gradients and Hessians against differences.
     explore
         Whether to search for other pieces of the front, and for better local fronts. False saves evaluations
         on a model that is known to have one valley.
     region
-        The part of the front that is wanted, as (least, most) by objective, such as ``{0: (3000, 4000)}``.
-        None stands for no limit.
+        The part of the front that is wanted, as (least, most) by an objective's index or name, such as
+        ``{0: (3000, 4000)}``. None stands for no limit.
     repair
         A pymoo Repair. The model sees, and the result holds, repaired points.
     store
@@ -84,6 +90,9 @@ class MOSQP(Driver):
         does so if the limit on evaluations or generations is short.
     n_offsprings
         The number of points in each batch but the last: set it to the number of workers.
+    hessian
+        A function of `x`, `weights` and `multipliers` that returns the Hessian of
+        ``weights @ F + multipliers @ (G, H)``, dense or sparse. It makes each step Newton's.
     **kwargs
         pymoo's keywords, such as callback, output, save_history and return_least_infeasible. NSGA2's
         operators are accepted with a warning, and have no effect.
@@ -123,6 +132,7 @@ class MOSQP(Driver):
         store: str | os.PathLike[str] | None = None,
         surrogate: bool | str = "auto",
         n_offsprings: int | None = None,
+        hessian: Callable[..., Any] | None = None,
         **kwargs: Any,
     ) -> None:
         check_names(kwargs, COMMON + METHODS["default"][1] + PYMOO_KEYWORDS, IDLE_KEYWORDS)
@@ -130,7 +140,7 @@ class MOSQP(Driver):
         self._method = "default"
         self._idle = tuple(name for name in kwargs if name in IDLE_KEYWORDS)
         self.explore, self.region, self.repair, self.store = explore, region, repair, store
-        self.surrogate, self.n_offsprings = surrogate, n_offsprings
+        self.surrogate, self.n_offsprings, self.hessian = surrogate, n_offsprings, hessian
         self.pop_size, self.sampling, self.tol = pop_size, sampling, tol
         self.gradient, self.check_gradient, self.qp_solver = gradient, check_gradient, qp_solver
         check_values(self._options())
@@ -198,11 +208,16 @@ class MOSQP(Driver):
             raise ValueError(
                 f"With repair= or vars=, derivatives come from differences. Omit gradient={self.gradient!r}."
             )
+        if self._needs_differences and self.hessian is not None:
+            raise ValueError("With repair= or vars=, derivatives come from differences. Omit hessian=.")
         if is_default and self.surrogate not in (False, "auto") and (reason := obstacle(shape)):
             raise ValueError(f"surrogate=True cannot serve this problem, as {reason}. Use surrogate='auto'.")
-        starts = draw_starts(self, problem, shape)
+        guess = (
+            adapter.x0 if is_default and self.sampling is None and (adapter := adapter_of(problem)) else None
+        )
+        starts = draw_starts(self, problem, shape) if guess is None else shape.clip(guess[None, shape.free])
         more = {
-            "are_given": self.sampling is not None,
+            "are_given": self.sampling is not None or guess is not None,
             "told": told_values(self.sampling, problem, shape, starts),
         }
         return self._run_of(shape, starts=starts, seed=self._draw_seed(), **more if is_default else {})
@@ -234,13 +249,11 @@ class MOSQP(Driver):
     def _redirect(self, pop_size: int | None, region: Limits | None, termination: Any) -> MOSQP:
         """Make the run go on towards another size or region, under a new termination."""
         run = self._live_journal.run
-        if not isinstance(run, FrontRun):
-            raise ValueError("refine() cannot go on from MOSQP.paper(); use MOSQP(sampling=result.pop).")
         self.pop_size = self.pop_size if pop_size is None else pop_size
         self.region = self.region if region is None else region
         check_values(self._options())
         self._check_size(self.problem, self.pop_size)
-        wanted = int(self.pop_size), Region.of(self.region, self.problem.n_obj)
+        wanted = int(self.pop_size), self._region()
         if wanted != (run.pop_size, run.region):
             shown = self._snapshot()
             best = shown.members[shown.best]
@@ -249,10 +262,26 @@ class MOSQP(Driver):
         self._restart(termination)
         return self
 
+    def _hold(self, values: Array) -> Population:
+        """Go on to the design at which the objectives have these values, if there is one. No hook sees it."""
+        self._journal = self._live_journal.redirected(lambda run: Holding.after(run, values))
+        self.callback, self.display, self.save_history, self.archive = Callback(), Display(), False, None
+        self._restart(None)
+        with self._losing_nothing():
+            while self.has_next():
+                self.next()
+        return self.opt
+
+    def _region(self) -> Region:
+        labels = labels_of(self.problem)
+        return Region.of(self.region, labels.objectives, labels.senses)
+
     def _check_size(self, problem: Any, members: int) -> None:
         is_default = self._method == "default"
         most = METHODS[self._method][2]
-        check_size(problem, members, most, sparse=is_default, function=callable(self.gradient))
+        check_size(
+            problem, members, most, sparse=is_default, function=callable(self.gradient) or bool(self._adapter)
+        )
 
     @property
     def _needs_differences(self) -> bool:
@@ -263,10 +292,11 @@ class MOSQP(Driver):
         shape = replace(shape, members=max(int(self.pop_size), len(drawn["starts"])))
         gradient = "differences" if self.gradient == "auto" and self._needs_differences else self.gradient
         seeks_pattern = kind is FrontRun and not shape.is_mixed
-        model = Model.of(shape, gradient, self.check_gradient, seeks_pattern=seeks_pattern)
+        model = self._model_of(shape, gradient, seeks_pattern=seeks_pattern)
         own: dict[str, Any]
         if kind is FrontRun:
-            model.expects_traces = gradient == "auto" and not why_not_traced(self, is_asked=False)
+            model.expects_traces = model.gradient == "auto" and not why_not_traced(self, is_asked=False)
+            model.has_hessian = self._hessian is not None
             own = {
                 "explore": self.explore,
                 "wants_surrogate": not obstacle(shape) and self.surrogate,
@@ -280,7 +310,7 @@ class MOSQP(Driver):
             pop_size=int(self.pop_size),
             qp_solver=self.qp_solver,
             tol=float(self.tol),
-            region=Region.of(self.region, shape.n_obj),
+            region=self._region(),
             **drawn,
             **own,
         )

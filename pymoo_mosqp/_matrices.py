@@ -52,6 +52,28 @@ def on_top(blocks: Sequence[Matrix]) -> Matrix:
     return stored(sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr"))
 
 
+def submatrix(matrix: Matrix, rows: Integers | None, columns: Integers) -> Matrix:
+    """Those rows, or all for None, and those columns. Both are in rising order."""
+    if not is_sparse(matrix):
+        return (matrix if rows is None else matrix[rows])[:, columns]
+    if len(columns) == matrix.shape[1]:
+        return matrix if rows is None or len(rows) == matrix.shape[0] else matrix[rows]
+    # SciPy's own indexing takes several times as long.
+    numbers = np.full(matrix.shape[1], -1, matrix.indices.dtype)
+    numbers[columns] = np.arange(len(columns))
+    indices = numbers[matrix.indices]
+    kept = indices >= 0
+    if rows is not None:
+        wanted = np.zeros(matrix.shape[0], bool)
+        wanted[rows] = True
+        kept &= np.repeat(wanted, np.diff(matrix.indptr))
+    ends = np.concatenate([[0], kept.cumsum()])[
+        matrix.indptr[1:] if rows is None else matrix.indptr[rows + 1]
+    ]
+    starts = np.concatenate([[0], ends]).astype(indices.dtype)
+    return sparse.csr_array((matrix.data[kept], indices[kept], starts), (len(ends), len(columns)))
+
+
 def rows_of_entries(matrix: sparse.csr_array) -> Integers:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 

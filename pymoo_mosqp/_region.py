@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ._table import Array, Mask
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -19,18 +21,11 @@ class Region:
     limits: tuple[tuple[int, float, float], ...] = ()  # an objective, its least and its most
 
     @classmethod
-    def of(cls, given: Any, n_obj: float = np.inf) -> Region:
-        """From the option `region`, checked."""
-        if given is None:
-            return cls()
-        if not isinstance(given, Mapping):
-            raise ValueError(f"region={given!r} must be a dict such as {{0: (3000, 4000), 1: (None, 2.5)}}.")
-        for j in given:
-            if isinstance(j, bool) or not (isinstance(j, Integral) and 0 <= int(j) < n_obj):
-                last = f" to {n_obj - 1}" if n_obj < np.inf else ""
-                raise ValueError(f"region has the key {j!r}; expected an objective's index, from 0{last}.")
-        limits = [(int(j), *_pair(j, given[j])) for j in sorted(given)]
-        return cls(tuple(one for one in limits if np.isfinite(one[1:]).any()))
+    def of(cls, given: Any, names: Sequence[str], senses: Array) -> Region:
+        """From the option `region`, whose limits are in the objectives' own senses: -1 for a maximised one."""
+        pairs = by_objective("region", checked_limits(given), names)
+        limits = [(j, *sorted(float(senses[j]) * limit for limit in pairs[j])) for j in sorted(pairs)]
+        return cls(tuple((j, least, most) for j, least, most in limits if np.isfinite([least, most]).any()))
 
     def __bool__(self) -> bool:
         return bool(self.limits)
@@ -54,7 +49,40 @@ class Region:
         return self.excess(F) == 0
 
 
-def _pair(j: int, given: Any) -> tuple[float, float]:
+def checked_limits(given: Any) -> dict[Any, tuple[float, float]]:
+    """The option `region`, as far as it can be checked without the problem."""
+    if not (given is None or isinstance(given, Mapping)):
+        raise ValueError(f"region={given!r} must be a dict such as {{0: (3000, 4000), 1: (None, 2.5)}}.")
+    for key in given or ():
+        if not (isinstance(key, str) or _is_index(key)):
+            raise ValueError(
+                f"region has the key {key!r}; expected an objective's index, from 0, or its name."
+            )
+    return {key: _pair(repr(key), pair) for key, pair in (given or {}).items()}
+
+
+def by_objective(argument: str, given: Mapping[Any, T], names: Sequence[str]) -> dict[int, T]:
+    """The same dict with indices for keys, where it may have names."""
+    found: dict[int, T] = {}
+    for key, value in given.items():
+        if not (key < len(names) if _is_index(key) else key in names):
+            raise ValueError(
+                f"{argument} has the key {key!r}; expected an objective's index, from 0 to {len(names) - 1}, "
+                f"or one of the names {', '.join(map(repr, names))}."
+            )
+        if (j := int(key) if _is_index(key) else names.index(key)) in found:
+            raise ValueError(
+                f"{argument} has the objective {names[j]!r} twice, by its name and by its index."
+            )
+        found[j] = value
+    return found
+
+
+def _is_index(key: Any) -> bool:
+    return isinstance(key, Integral) and not isinstance(key, bool) and int(key) >= 0
+
+
+def _pair(j: str, given: Any) -> tuple[float, float]:
     items = list(given) if isinstance(given, (tuple, list)) or np.ndim(given) == 1 else []
     if len(items) != 2 or not all(item is None or isinstance(item, Real) for item in items):
         raise ValueError(f"region[{j}] is {given!r}; expected (least, most), with None for no limit.")

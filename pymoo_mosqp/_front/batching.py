@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._model.rounds import Answer, Kind, Request, Task
+from .._model.rounds import Answer, Request, Task
 from .._table import Array
 from .box import Box
 from .front import Front
@@ -23,8 +23,8 @@ def in_batches(task: Task[T], work: Work, spare: Spare) -> Task[T]:
     try:
         request = next(task)
         while True:
-            # Traces and gradient functions run in this process, and a request beyond the limit ends the run.
-            is_whole = request.kind.is_trace or request.kind is Kind.FUNCTION
+            # Traces and derivative functions run in this process, and a request beyond the limit ends the run.
+            is_whole = request.kind.is_trace or request.kind.is_function
             is_whole |= not 0 < len(request.X) <= work.budget.evaluations
             request = task.send((yield request) if is_whole else (yield from _cut(request, work, spare)))
     except StopIteration as stop:

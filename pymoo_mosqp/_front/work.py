@@ -54,8 +54,8 @@ class Work:
 
     @property
     def step_cost(self) -> float:
-        """Evaluations for a Jacobian and a trial or two."""
-        return self.model.cost + 1.5
+        """Evaluations for the derivatives, and for a trial or two."""
+        return self.model.cost + self.model.has_hessian + 1.5
 
     @property
     def spare(self) -> float:

@@ -31,17 +31,18 @@ def choose_sources(
     rng: np.random.Generator,
     *,
     check: bool,
+    tool: str,
 ) -> Task[tuple[tuple[Source, ...], float]]:
     """The exact sources, in the order function, problem and trace, and the precision of their numbers.
 
     Each takes the outputs that the earlier ones leave. What none of them takes is left to differences.
     """
     shape = scaling.shape
-    trial = _Trial(scaling, points, rng)
+    trial = Trial(scaling, points, rng)
     sources: list[Source] = []
     missing = shape.keys
     single = in_single_precision(points.jacobian)
-    offers = [("function", Kind.FUNCTION)] if gradient == "function" else []
+    offers = [(tool or "function", Kind.FUNCTION)] if gradient == "function" else []
     if gradient != "autograd" and own_keys != ():
         offers.append(("analytic", Kind.OWN_GRADIENTS))
     for name, kind in offers:
@@ -89,7 +90,7 @@ def in_single_precision(jacobians: Cells) -> bool:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class Trial:
     """Tries sources at a few points near the given ones."""
 
     scaling: Scaling
@@ -101,13 +102,18 @@ class _Trial:
     ) -> Task[tuple[Supplied, Cells]]:
         """The source for those of the wanted outputs that the user supplies, and some of its Jacobians."""
         shape = self.scaling.shape
-        X = self._inner_points()
+        X = self.inner_points()
         answer = yield from ask_in_batches(shape, X if check else X[:2], kind)
         source = Supplied(name, tuple(key for key in wanted if key in answer.keys), kind)
         if not source.keys:
             return source, empty_cells(0)
         jacobians = only(shape, answer, source.keys)
         if check and (wrong := (yield from self._mismatch(source, X, jacobians, OWN_TOLERANCE))):
+            if name not in ("function", "analytic"):
+                raise ValueError(
+                    f"The derivatives from {name} are wrong: {_describe(shape, wrong)}. Declare or mend the "
+                    "model's partial derivatives, or pass gradient='forward' to do without them."
+                )
             culprit = "The gradient function" if kind is Kind.FUNCTION else "The problem's gradient"
             raise ValueError(
                 f"{culprit} is wrong: {_describe(shape, wrong)}. Each point needs one row per output and one "
@@ -118,7 +124,7 @@ class _Trial:
     def trace(self, keys: tuple[str, ...]) -> Task[Source | str]:
         """The source, or why the model cannot be traced."""
         shape = self.scaling.shape
-        X = self._inner_points()
+        X = self.inner_points()
         derived = yield from Trace(keys, Kind.TRIAL_TRACE).derive(self.scaling, unevaluated(shape, X))
         if derived.refusal:
             return derived.refusal
@@ -134,18 +140,19 @@ class _Trial:
         return replace(derived.source, kind=Kind.TRACE)
 
     @property
-    def _lengths(self) -> Array:
+    def lengths(self) -> Array:
         """The ranges' widths, unless the starts show that those are far wider than the region of interest."""
         sizes = np.abs(self.points.X).max(0)
         least = np.where(self.scaling.shares > 0, self.scaling.floors, 1)
-        return np.minimum(self.scaling.ranges.widths, np.maximum(least, 4 * sizes))
+        lengths = np.minimum(self.scaling.ranges.widths, np.maximum(least, 4 * sizes))
+        return lengths * self.scaling.shape.is_continuous
 
-    def _inner_points(self) -> Array:
+    def inner_points(self) -> Array:
         """A few points near the given ones, off their bounds and off special values such as 0."""
         shape = self.scaling.shape
         X = self.points.X[self.points.finite]
         X = X[np.linspace(0, len(X) - 1, CHECKED_POINTS).astype(int)]
-        inset = CHECK_INSET * self._lengths
+        inset = CHECK_INSET * self.lengths
         X = np.clip(X, shape.lower + 2 * inset, shape.upper - 2 * inset)
         return X + inset * np.sin(1 + np.arange(X.size)).reshape(X.shape)
 
@@ -157,7 +164,7 @@ class _Trial:
 
         shape = self.scaling.shape
         known = ~is_empty(jacobians)
-        check = Check(shape, shape.rows_of(source.keys), self._lengths, tolerance, derive)
+        check = Check(shape, shape.rows_of(source.keys), self.lengths, tolerance, derive)
         return check.find_mismatch(X[known], jacobians[known], self.scaling.spread > 0, self.rng)
 
 

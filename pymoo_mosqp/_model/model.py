@@ -10,13 +10,14 @@ import numpy as np
 from .._matrices import Matrix, dense, entries, on_top, stack
 from .._table import Array, Cells, Integers, Mask, cells, empty_cells, is_empty
 from . import hessians
-from .choice import choose_sources, instead_of_trace
+from .choice import Trial, choose_sources, instead_of_trace
 from .failure_codes import FailureCodes
 from .hessians import Hessians, Plan, Structure
 from .rounds import Kind, Points, Request, Task, unevaluated
 from .scaling import Entries, Scaling
 from .shape import Shape
-from .sources import Differences, Source, Supplied, Trace, ask_in_batches
+from .sources import Differences, Source, Supplied, Trace, ask_in_batches, check_sizes
+from .verify_hessian import HessianCheck
 
 T = TypeVar("T")
 DIFFERENCES = "forward", "central", "differences"  # the last is either, as the noise demands
@@ -35,6 +36,8 @@ class Model:
     own_keys: tuple[str, ...] | None = None  # the outputs whose gradients the problem sets, once seen
     structure: Structure | None = None  # of the second derivatives, once it has been sought
     expects_traces: bool = False  # whether the model's code is written for autograd
+    has_hessian: bool = False  # whether a function supplies the Lagrangian's Hessian
+    tool: str = ""  # the modelling tool whose Jacobians stand in for a function's
 
     @classmethod
     def of(
@@ -130,10 +133,14 @@ class Model:
         if self.sources or not points.finite.any():
             return
         sources, precision = yield from choose_sources(
-            self.scaling, points, self.gradient, self.own_keys, rng, check=self.check_gradient
+            self.scaling, points, self.gradient, self.own_keys, rng, check=self.check_gradient, tool=self.tool
         )
         self.scaling = replace(self.scaling, precision=precision)
         self._use(sources)
+        if self.has_hessian and self.check_gradient:
+            trial = Trial(self.scaling, points, rng)
+            check = HessianCheck(self.scaling, trial.lengths, self.jacobians_at, self.hessians_at)
+            yield from check.verify(trial.inner_points()[0], rng)
 
     def _use(self, sources: tuple[Source, ...]) -> None:
         """Take these sources, and differences for the outputs that they leave."""
@@ -218,6 +225,12 @@ class Model:
                 sloped = stack([jacobians[i]]).first_rows(m)[0].any(1)
                 suspect[i] = (~sloped & (self.scaling.spread[:m] > 0)).any()
         return suspect
+
+    def hessians_at(self, X: Array, multipliers: Array) -> Task[Cells]:
+        """The supplied Hessians of the outputs' sums with these multipliers, (k, n_rows)."""
+        hessians = (yield Request(X, Kind.HESSIAN, multipliers=multipliers)).points.jacobian
+        check_sizes(self.shape, hessians)
+        return hessians
 
     def detect_hessians(self, x: Array, rng: np.random.Generator) -> Task[None]:
         """Find out which second derivatives exist near x, in addition to those known."""

@@ -70,6 +70,7 @@ class Kind(Enum):
     VALUES_WITH_GRADIENTS = auto()  # values, and whichever of dF, dG and dH the problem sets
     OWN_GRADIENTS = auto()  # the same, for the sake of the gradients
     FUNCTION = auto()  # the Jacobians of the user's `gradient=` function; the values are NaN
+    HESSIAN = auto()  # the same of `hessian=`, whose matrices stand in the Jacobians' cells
     TRACE = auto()
     TRIAL_TRACE = auto()  # any exception only shows that the model cannot be traced
     PAUSE = auto()  # no points: a chance to stop for the time limit between two long computations
@@ -78,6 +79,10 @@ class Kind(Enum):
     def has_offspring(self) -> bool:
         """Whether its points are candidates for the front, which pymoo's `off` shows."""
         return self in (Kind.VALUES, Kind.VALUES_WITH_GRADIENTS)
+
+    @property
+    def is_function(self) -> bool:
+        return self in (Kind.FUNCTION, Kind.HESSIAN)
 
     @property
     def is_trace(self) -> bool:
@@ -97,6 +102,7 @@ class Request:
     keys: tuple[str, ...] = ()  # the outputs to trace, of "F", "G" and "H"
     colouring: Colouring | None = None  # which lets a trace of sparse outputs take few passes
     spare: int = 0  # the last rows, which only fill a batch
+    multipliers: Array | None = None  # (k, n_rows) of the outputs in each Hessian
 
     @property
     def probes(self) -> int:

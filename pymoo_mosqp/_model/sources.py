@@ -50,7 +50,7 @@ def ask_in_batches(shape: Shape, X: Array, kind: Kind) -> Task[Answer]:
     """The user's gradients at X, in rounds that fit the memory even if they come dense."""
     first = batches(len(X), shape.n_rows * len(shape.template), BATCH_FLOATS)[0]
     answers = [(yield Request(X[first], kind))]
-    _check_size(shape, answers[0].points.jacobian)
+    check_sizes(shape, answers[0].points.jacobian)
     done = len(answers[0].points)
     while done < len(X):
         wanted = Request(X[done:][first], kind) if answers[0].keys else Request(X[done:], Kind.VALUES)
@@ -59,7 +59,7 @@ def ask_in_batches(shape: Shape, X: Array, kind: Kind) -> Task[Answer]:
     return Answer.joined(answers)
 
 
-def _check_size(shape: Shape, jacobians: Cells) -> None:
+def check_sizes(shape: Shape, jacobians: Cells) -> None:
     check_entries(shape, max((entries(J).size for J in jacobians if J is not None), default=0))
 
 
@@ -115,7 +115,7 @@ class Trace:
                 return Derived(jacobians, values, source, answer.refusal)
             if not _agree(scaling, answer.points.values, points.values[rows], shape.rows_of(self.keys)):
                 return Derived(jacobians, values, source, "the model returns other values when it is traced")
-            _check_size(shape, answer.points.jacobian)
+            check_sizes(shape, answer.points.jacobian)
             jacobians[rows], values[rows] = answer.points.jacobian, answer.points.values
             if may_be_sparse(*jacobians[rows[0]].shape):
                 longest = np.sqrt(shape.n_var) * 4  # a longer row gets a backward pass of its own

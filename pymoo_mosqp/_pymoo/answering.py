@@ -15,9 +15,11 @@ from .._budget import Budget
 from .._model.rounds import Answer, Kind, Points, Request, unevaluated
 from .._run import MethodRun
 from .._table import Array, Integers, cells, empty_cells
+from .adapter import Adapter, adapter_of, in_its_names
 from .backend import traces_itself
-from .designs import OWN_G, further_outputs, warn_of_names
-from .evaluation import as_batch, hands_on_outputs, run_function, run_problem, to_answer
+from .designs import OWN_G, further_outputs, repairs, warn_of_names
+from .evaluation import as_batch, hands_on_outputs, run_problem, to_answer
+from .functions import as_answer, run_gradient, run_hessian
 from .journaled import Journaled
 from .limits import limit
 from .log import Batch
@@ -33,12 +35,26 @@ class Answering(Journaled):
     """Each evaluation goes to the log and to the journal as soon as it has returned."""
 
     gradient: Any
+    hessian: Any = None
+    repair: Any = None
     _untimed = 0  # evaluations that took none of the time since `start_time`
     _output_names: tuple[str, ...] = ()  # of the problem's further outputs, as far as they have been seen
     _knows_layout = False  # whether the problem has shown that its outputs have a row for each point
     _is_too_dear = False  # whether the last request needed more evaluations than were left
     _store_remark = ""
     n_offsprings: int | None = None
+
+    @property
+    def _adapter(self) -> Adapter | None:
+        """The problem, if it is an adapter whose Jacobians serve this run."""
+        adapter = adapter_of(self.problem) if self.gradient == "auto" and not repairs(self.repair) else None
+        return adapter if adapter is not None and adapter.has_jacobian else None
+
+    @property
+    def _hessian(self) -> Any:
+        """The function that serves this run, or None."""
+        is_lent = self.hessian is None and self._adapter is not None and self._adapter.has_hessian
+        return self.problem.hessian if is_lent else self.hessian
 
     # Limits
 
@@ -114,7 +130,7 @@ class Answering(Journaled):
         """Take what has been paid for. Returns the rows still missing, or None if a limit rules them out."""
         journal = self._live_journal
         rows = journal.missing(wanted)
-        replayed, known = self._log.find(wanted, lambda: self._designs.numbers(wanted.points(rows)))
+        replayed, known = self._log.find(wanted, rows, lambda: self._designs.numbers(wanted.points(rows)))
         is_answered = journal.parts and not len(rows)
         self._is_too_dear = not is_answered and len(rows) - len(known) > self._evaluations_left()
         if self._is_too_dear or (not is_answered and self._time_left() <= 0):
@@ -136,7 +152,8 @@ class Answering(Journaled):
             answer = Answer(points.without_jacobians())
         else:  # a row that was never asked for gradients names all outputs, so that the problem is asked
             answer = Answer(points, self._shape.keys if row.keys is None else row.keys)
-        outputs = {} if answer.refusal else {name: [value] for name, value in row.outputs.items()}
+        is_bare = answer.refusal or wanted.kind.is_function
+        outputs = {} if is_bare else {name: [value] for name, value in row.outputs.items()}
         return Batch(wanted.kind, row.design[None], answer, outputs)
 
     def _answer(self, wanted: Request, rows: Integers) -> bool:
@@ -168,7 +185,7 @@ class Answering(Journaled):
 
     def _slice(self, kind: Kind, count: int) -> int:
         """How many points the next call gets."""
-        if kind is Kind.FUNCTION or (self._stores_each_point and not self._can_watch(kind)):
+        if kind.is_function or (self._stores_each_point and not self._can_watch(kind)):
             return 1
         if np.isfinite(left := self._time_left()) and not self.n_offsprings:
             # Half of what the time seems to allow, as some points take longer than others.
@@ -181,9 +198,11 @@ class Answering(Journaled):
 
     def _evaluate(self, wanted: Request, rows: Integers, designs: Array) -> None:
         X, kind = wanted.points(rows), wanted.kind
-        if kind is Kind.FUNCTION:
-            answer = run_function(self.gradient, self.evaluator, self._shape, X, self._live_journal.keys)
-            self._keep(wanted, rows, Batch(kind, designs, answer))
+        if kind.is_function:
+            multipliers = None if wanted.multipliers is None else wanted.multipliers[rows]
+            self._keep(
+                wanted, rows, Batch(kind, designs, self._call(X, multipliers), multipliers=multipliers)
+            )
         elif kind.is_trace:
             before = self.evaluator.n_eval
             answer = trace(self, self._shape, replace(wanted, X=X))
@@ -201,6 +220,16 @@ class Answering(Journaled):
 
             is_watched = self._stores_each_point and self._can_watch(kind)
             self._run(wanted, rows, designs, Progress(store if is_watched else None))
+
+    def _call(self, X: Array, multipliers: Array | None) -> Answer:
+        """One point's Jacobian, or its Hessian for these multipliers. Either counts as one evaluation."""
+        shape = self._shape
+        self.evaluator.n_eval += 1
+        if multipliers is not None:
+            return run_hessian(self._hessian, shape, X, multipliers[0])
+        if self._adapter is not None:
+            return as_answer(shape, X, self._adapter.jacobian(shape.expand(X)[0]), shape.keys)
+        return run_gradient(self.gradient, shape, X, self._live_journal.keys)
 
     def _run(self, wanted: Request, rows: Integers, designs: Array, progress: Progress) -> None:
         """If the problem raises, the points that it has finished pass through it again, at no evaluations."""
@@ -255,7 +284,8 @@ class Answering(Journaled):
         self._views = {}
         try:
             self._live_journal.record(wanted)
-        except ValueError:
+        except ValueError as error:
+            error.args = tuple(in_its_names(self.problem, text) for text in map(str, error.args))
             if not self._live_journal.run.model.sources:  # wrong gradients, which the user will mend
                 self._log.disown_gradients()
             raise

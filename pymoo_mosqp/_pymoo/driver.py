@@ -19,10 +19,13 @@ from pymoo.core.result import Result
 from pymoo.core.termination import NoTermination
 from pymoo.util.misc import termination_from_tuple
 
+from .._model.model import Model
 from .._model.rounds import Kind, Request
+from .._model.shape import Shape
 from .._run import MethodRun
 from .._table import Array
 from . import report
+from .adapter import Adapter, in_its_names
 from .answering import Answering
 from .crash import attach_result, save_log
 from .evaluation import outputs_of
@@ -41,13 +44,21 @@ class Driver(Answering):
     Subclasses supply `_new_run` and `_run_of`.
     """
 
-    repair: Any = None
+    check_gradient: bool
 
     def _new_run(self, problem: Any) -> MethodRun:
         raise NotImplementedError
 
     def _adopt_starts(self) -> None:
         """Prepare the starts that came with their values, once the run and the log exist."""
+
+    def _model_of(self, shape: Shape, gradient: Any, *, seeks_pattern: bool = False) -> Model:
+        """With the adapter's Jacobians, if they serve; or else with that choice of `gradient`."""
+        adapter = self._adapter
+        model = Model.of(
+            shape, "function" if adapter else gradient, self.check_gradient, seeks_pattern=seeks_pattern
+        )
+        return replace(model, tool=adapter.tool if adapter else "")
 
     def _draw_seed(self) -> int:
         return int(self.random_state.integers(2**63))
@@ -73,6 +84,8 @@ class Driver(Answering):
                 f"gradient='analytic', but {type(problem).__name__} passes on the inner problem's "
                 "gradients, which are not its own. Use gradient='auto'."
             )
+        if isinstance(problem, Adapter):
+            problem.require_current()
         if self.store is not None:  # a simulator may change the working directory
             self.store = os.path.realpath(os.path.expanduser(self.store))
         self._seed = self._repeatable_seed()
@@ -229,7 +242,7 @@ class Driver(Answering):
                 self._record(wanted)
             elif (rows := self._recall(wanted)) is None:
                 self._close(None)
-            elif len(rows) and wanted.kind is not Kind.FUNCTION:
+            elif len(rows) and not wanted.kind.is_function:
                 return wanted.X[rows]
             elif self._answer(wanted, rows):
                 self._record(wanted)
@@ -277,7 +290,7 @@ class Driver(Answering):
                     " for more, pass ('n_eval', N) in its place, or no termination."
                 )
         result.success, result.message = report.verdict(run, ending)
-        result.message = f"{result.message} {self._store_remark}".rstrip()
+        result.message = in_its_names(self.problem, f"{result.message} {self._store_remark}".rstrip())
         result.algorithm = self
         return result
 

@@ -1,9 +1,9 @@
-"""Running the user's problem or gradient function, and reading what they return."""
+"""Running the user's problem, and reading what it returns."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,12 @@ from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 from scipy import sparse
 
-from .._matrices import Matrix, may_be_sparse, on_top
-from .._model.rounds import Answer, Points, unevaluated
+from .._matrices import may_be_sparse, stored
+from .._model.rounds import Answer, Points
 from .._model.shape import Shape
 from .._table import Array, cells, empty_cells
 from .backend import keeping_backend
-from .designs import GRADIENT_KEYS, STANDARD_KEYS
+from .designs import STANDARD_KEYS
 from .runner import Progress, counted
 from .watching import checking_shapes, sparse_advice
 
@@ -88,81 +88,14 @@ def to_answer(shape: Shape, X: Array, out: Mapping[str, Any], *, gradients: bool
     keys = tuple(key for key in shape.outputs if gradients and _is_set(out.get(f"d{key}")))
     if not keys:
         return Answer(Points(X, values, empty_cells(len(X))))
-    blocks = [_shaped(out, f"d{key}", (len(X), *_block_shape(shape, key))) for key in keys]
+    blocks = [
+        _shaped(out, f"d{key}", (len(X), len(shape.rows_of((key,))), len(shape.template))) for key in keys
+    ]
     if may_be_sparse(sum(block.shape[1] for block in blocks), shape.n_var):
-        jacobians = cells(_jacobian(shape, parts) for parts in zip(*blocks))
+        jacobians = cells(stored(np.vstack(parts)[:, shape.free]) for parts in zip(*blocks))
     else:
         jacobians = cells(jacobian[:, shape.free] for jacobian in np.concatenate(blocks, axis=1))
     return Answer(Points(X, values, jacobians), keys)
-
-
-def run_function(
-    function: Callable[[Array], Any], evaluator: Any, shape: Shape, X: Array, expected: tuple[str, ...] | None
-) -> Answer:
-    """The Jacobian of the user's `gradient=` function at one point, which counts as one evaluation."""
-    evaluator.n_eval += 1
-    blocks = _blocks(shape, function(shape.expand(X)[0]))
-    if expected not in (None, tuple(blocks)):
-        before, after = ([f"d{key}" for key in each] for each in (expected or (), blocks))
-        raise ValueError(
-            f"The gradient function returned {before} at one point and {after} at another. "
-            "Return the same keys."
-        )
-    points = unevaluated(shape, X)
-    points.jacobian[0] = _jacobian(shape, list(blocks.values())) if blocks else None
-    return Answer(points, tuple(blocks))
-
-
-def _blocks(shape: Shape, returned: Any) -> dict[str, Matrix]:
-    """The function's matrices by output, checked."""
-    if not isinstance(returned, Mapping):
-        raise ValueError(
-            f"The gradient function returned a {type(returned).__name__}; expected a dict with any of "
-            "'dF', 'dG' and 'dH'."
-        )
-    if unknown := [key for key in returned if key not in GRADIENT_KEYS]:
-        raise ValueError(
-            f"The gradient function returned the key {unknown[0]!r}; expected 'dF', 'dG' or 'dH'."
-        )
-    given = (key for key in "FGH" if returned.get(f"d{key}") is not None)
-    blocks = {key: _block(returned[f"d{key}"], key, _block_shape(shape, key)) for key in given}
-    return {key: block for key, block in blocks.items() if key in shape.outputs}
-
-
-def _block(given: Any, key: str, want: tuple[int, int]) -> Matrix:
-    """A copy, as the function may fill the same buffer at its next call."""
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("it is complex")
-        block = given.astype(float) if sparse.issparse(given) else np.array(given, dtype=float)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"The gradient function's d{key} is not a matrix of real numbers: {error}"
-        ) from error
-    size = int(np.prod(block.shape))
-    # A single row or column has only one way to be read.
-    is_vector = size == want[0] * want[1] and (not size or max(block.shape, default=1) == size == max(want))
-    if block.shape != want and not is_vector:
-        raise ValueError(
-            f"The gradient function's d{key} has shape {block.shape}; expected {want}: one row for each "
-            f"value of {key}, and one column for each variable."
-        )
-    if not sparse.issparse(block):
-        return block.reshape(want)
-    block = sparse.csr_array(block.reshape(want))
-    block.sum_duplicates()
-    return block
-
-
-def _block_shape(shape: Shape, key: str) -> tuple[int, int]:
-    where = shape.columns[key]
-    return where.stop - where.start, len(shape.template)
-
-
-def _jacobian(shape: Shape, blocks: Sequence[Matrix]) -> Matrix:
-    """One point's matrix, by the free variables."""
-    whole = on_top(blocks)
-    return whole.copy() if shape.n_var == len(shape.template) else on_top([whole[:, shape.free]])
 
 
 def _is_set(gradient: Any) -> bool:

@@ -166,11 +166,13 @@ class Journaled(Algorithm):
         return journal, Log.of(self.problem, run.model.shape, self._seed or 0, self.store)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Journaled:
-        """Copies share the problem and its gradient function, which may hold a pool, and the fixed states."""
+        """Copies share the problem and its derivatives' functions, which may hold a pool, and the fixed states."""
         twin = memo[id(self)] = type(self).__new__(type(self))
         state = self._state()
         shared = {
-            name: state.pop(name) for name in ("problem", "gradient", "_journal", "_log") if name in state
+            name: state.pop(name)
+            for name in ("problem", "gradient", "hessian", "_journal", "_log")
+            if name in state
         }
         twin.__dict__.update(copy.deepcopy(state, memo), **shared)
         twin._forget_views()

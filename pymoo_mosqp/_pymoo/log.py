@@ -16,7 +16,7 @@ from .._budget import Budget
 from .._matrices import entries
 from .._model.rounds import Answer, Kind, Request
 from .._model.shape import Shape
-from .._table import Array
+from .._table import Array, Integers
 from .recheck import Recheck
 from .store import Plan, Row, Store
 from .variables import described
@@ -31,6 +31,7 @@ KINDS = {
     Kind.PROBES: "probe",
     Kind.OWN_GRADIENTS: "probe",
     Kind.FUNCTION: "gradient",
+    Kind.HESSIAN: "hessian",
     Kind.TRACE: "trace",
     Kind.TRIAL_TRACE: "trace",
 }
@@ -45,6 +46,7 @@ class Batch:
     answer: Answer
     outputs: Mapping[str, Any] = field(default_factory=dict)  # the model's further ones
     spare: int = 0  # the last rows, which are designs whatever the kind
+    multipliers: Array | None = None  # of Hessians
 
     @property
     def floats(self) -> int:
@@ -63,6 +65,7 @@ class Batch:
         ):
             outputs = {name: value[i] for name, value in self.outputs.items()}
             outputs |= {"refusal": answer.refusal} if answer.refusal else {}
+            outputs |= {} if self.multipliers is None else {"multipliers": self.multipliers[i]}
             kind = KINDS[self.kind] if i < len(self.designs) - self.spare else "design"
             yield Row(seed, generation, kind, design, values, outputs, keys, jacobian)
 
@@ -184,8 +187,10 @@ class Log:
         self.offered = max(self.offered, plan.known)
         return budget, known
 
-    def find(self, wanted: Request, designs: Callable[[], Array]) -> tuple[dict[int, Row], dict[int, Row]]:
-        """The rows to replay and the known rows, by the places of their designs."""
+    def find(
+        self, wanted: Request, missing: Integers, designs: Callable[[], Array]
+    ) -> tuple[dict[int, Row], dict[int, Row]]:
+        """The rows to replay and the known rows, by their places among the request's `missing` points."""
         replayed: dict[int, Row] = {}
         known: dict[int, Row] = {}
         if (store := self.open()) is None or store.last_id() == len(self.used):
@@ -193,6 +198,9 @@ class Log:
         taken: set[int] = set()  # a point may come twice in one request
         for place, design in enumerate(designs()):
             rows = [row for row in store.rows_at(design) if row.id not in self.used and row.id not in taken]
+            if wanted.multipliers is not None:
+                asked = wanted.multipliers[missing[place]]
+                rows = [row for row in rows if np.array_equal(row.outputs.get("multipliers", ()), asked)]
             if own := [row for row in rows if row.seed == self.seed and _came_from(row, wanted)]:
                 replayed[place] = own[0]
                 taken.add(own[0].id)
@@ -221,6 +229,6 @@ def _came_from(row: Row, wanted: Request) -> bool:
 
 def _answers(row: Row, wanted: Request) -> bool:
     """Whether the row holds what the request needs."""
-    if wanted.kind.is_trace or wanted.kind is Kind.FUNCTION:
+    if wanted.kind.is_trace or wanted.kind.is_function:
         return _came_from(row, wanted) and bool(row.keys)
     return row.kind in ("design", "probe") and (wanted.kind is not Kind.OWN_GRADIENTS or row.keys is not None)

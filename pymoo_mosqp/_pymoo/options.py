@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pymoo.core.operator import Operator
 
-from .._region import Region
+from .._region import checked_limits
 from .sampling import given_starts
 
 PYMOO_KEYWORDS = (
@@ -23,13 +23,8 @@ IDLE_KEYWORDS = (
     "n_offsprings", "selection", "crossover", "mutation", "survival", "mating", "eliminate_duplicates",
     "advance_after_initial_infill", "ref_dirs", "pf",
 )  # fmt: skip
-MOSQP_ALONE = (
-    "explore",
-    "region",
-    "repair",
-    "store",
-    "surrogate",
-)  # another method must not seem to take these
+# Another method must not seem to take these.
+MOSQP_ALONE = "explore", "region", "repair", "store", "surrogate", "hessian"
 CHOICES = {
     "gradient": ("auto", "analytic", "autograd", "forward", "central"),
     "qp_solver": ("auto", "daqp", "osqp", "piqp"),
@@ -78,7 +73,9 @@ def check_values(options: Mapping[str, Any]) -> None:
         if name == "sampling":
             given_starts(value)
         if name == "region":
-            Region.of(value)
+            checked_limits(value)
+        if name == "hessian" and not (value is None or callable(value)):
+            raise ValueError(f"hessian={value!r} must be a function of x, weights and multipliers, or None.")
         if name == "store" and not (value is None or (isinstance(value, (str, os.PathLike)) and value != "")):
             raise ValueError(f"store={value!r} must be the path of a file, or None.")
         if name == "repair" and not (value is None or isinstance(value, Operator)):

@@ -35,12 +35,12 @@ class Row:
 
     seed: int
     generation: int
-    kind: str  # "design", "probe", "gradient" or "trace"
+    kind: str  # "design", "probe", "gradient", "hessian" or "trace"
     design: Array  # all of the user's variables, as numbers
     values: Array  # (n_rows,)
     outputs: dict[str, Any]  # the model's further ones
     keys: tuple[str, ...] | None  # the outputs that the Jacobian holds; None if it was not asked for
-    jacobian: Matrix | None  # by the free variables
+    jacobian: Matrix | None  # or Hessian, by the free variables
     id: int = 0
 
 
@@ -234,7 +234,8 @@ class Store:
         keys = None if gradients is None else tuple(gradients)
         matrix = None
         if keys and jacobian is not None and with_jacobian:
-            matrix = _unpacked(jacobian, positions, (len(self.shape.rows_of(keys)), self.shape.n_var))
+            height = self.shape.n_var if kind == "hessian" else len(self.shape.rows_of(keys))
+            matrix = _unpacked(jacobian, positions, (height, self.shape.n_var))
         further = {name: np.array(value)[()] for name, value in json.loads(outputs or "{}").items()}
         return Row(
             seed, generation, kind, design, np.concatenate([F, constraints]), further, keys, matrix, number

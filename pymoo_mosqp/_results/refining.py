@@ -37,12 +37,18 @@ def refine(
     >>> refine(coarse, region={0: (20, 40)}).F[[0, -1], 0].round(4).tolist()
     [20.0, 40.0]
     """
+    return twin_of(result, "refine")._redirect(pop_size, region, termination).run()
+
+
+def twin_of(result: Result, caller: str) -> MOSQP:
+    """A copy of the result's algorithm, from which a run can go on."""
     algorithm = getattr(result, "algorithm", None)
     if not isinstance(algorithm, MOSQP):
         raise ValueError(
-            f"refine() needs a result of MOSQP(), not of {type(algorithm or result).__name__}. To go on from "
+            f"{caller}() needs a result of MOSQP(), not of {type(algorithm or result).__name__}. To go on from "
             "another algorithm, use MOSQP(sampling=result.pop)."
         )
+    if algorithm._method != "default":
+        raise ValueError(f"{caller}() cannot go on from MOSQP.paper(); use MOSQP(sampling=result.pop).")
     # The entries of a history never change, so the copy may share them.
-    twin = copy.deepcopy(algorithm, {id(entry): entry for entry in algorithm.history})
-    return twin._redirect(pop_size, region, termination).run()
+    return copy.deepcopy(algorithm, {id(entry): entry for entry in algorithm.history})

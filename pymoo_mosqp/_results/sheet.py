@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._model.shape import widths_at
 from .._pymoo import variables as named
+from .._pymoo.adapter import adapter_of, labels_of
 from .._pymoo.driver import Driver
 from .._pymoo.multipliers import NEAR
 from .._pymoo.problems import bounds
 from .._table import Array, Cells, Integers, Mask, cells
+from .profiles import Profile, profiles
 
 Names = Sequence[str] | None
+Limit = tuple[Profile, Mask]  # marks the designs (rows) at which its elements (columns) bind
 
 TOUCHING = 1e-8  # of a limit's range; a step aims a tenth of that inside
 CLOSE = 1e-3  # the same for a limit with a multiplier; a noisy point keeps more distance
@@ -28,16 +31,17 @@ class Sheet:
 
     rows: Integers  # in the result
     variables: dict[str, Array]  # as the model sees them
-    objectives: dict[str, Array]
-    constraints: dict[str, Array]  # G and then H
+    objectives: dict[str, Array]  # in the model's own sense
+    senses: Array  # -1 for those that it maximises
+    constraints: dict[str, Array]  # G and then H, or an adapter's own
     status: Cells
     weights: Array  # (k, n_obj)
     X: Array  # (k, n_var) as numbers
     lower: Array
     upper: Array
     options: dict[str, list[Any]]  # of the variables whose numbers only name one
-    binding_constraints: dict[str, Array]  # masks
-    binding_bounds: dict[str, Array]
+    binding_constraints: list[Limit]
+    binding_bounds: list[Limit]
 
     @classmethod
     def of(cls, result: Any, variables: Names, objectives: Names, constraints: Names) -> Sheet:
@@ -50,7 +54,8 @@ class Sheet:
         problem, scaling = algorithm.problem, algorithm._live_journal.run.model.scaling
         shape = scaling.shape
         members = [] if result.opt is None else list(result.opt)
-        rows = np.argsort([member.F[0] for member in members], kind="stable")
+        labels, adapter = labels_of(problem), adapter_of(problem)
+        rows = np.argsort([labels.senses[0] * member.F[0] for member in members], kind="stable")
 
         def field(name: str, width: int) -> Array:
             """NaN where the members lack it, as those of release 0.1 lack `bound_multipliers`."""
@@ -58,14 +63,17 @@ class Sheet:
             return np.array(held, dtype=float).reshape(len(rows), width)
 
         m, p, n = shape.n_obj, shape.n_ieq, problem.n_var
-        keys = list(problem.vars) if named.are_named(problem) else _numbered("x", n)
-        x_names = _names("variables", variables, keys)
-        f_names = _names("objectives", objectives, _numbered("f", m))
-        c_names = _constraint_names(constraints, p, shape.n_eq)
+        x_names = _names("variables", variables, labels.variables)
+        f_names = _names("objectives", objectives, labels.objectives)
+        if isinstance(constraints, (list, tuple, np.ndarray)) and len(constraints) == p:
+            constraints = [*constraints, *labels.constraints[p:]]  # the equalities' names may be left out
+        c_names = _names("constraints", constraints, labels.constraints)
         designs = [members[row].X for row in rows]
         X = named.as_numbers(problem, designs).reshape(len(rows), n)
         (lower, upper) = bounds(problem)
-        columns = [cells(x[key] for x in designs) for key in keys] if named.are_named(problem) else X.T
+        columns = (
+            [cells(x[key] for x in designs) for key in problem.vars] if named.are_named(problem) else X.T
+        )
         F, G, weights = field("F", m), field("G", p), field("weights", m)
 
         # A multiplier counts in shares of the front's range.
@@ -76,23 +84,48 @@ class Sheet:
         active = binding_constraints(G - shape.inequality_tolerance, multipliers, scaling.spread[m : m + p])
         movable = np.isin(np.arange(n), shape.free[shape.is_continuous])
         at_bounds = binding_bounds(X, field("bound_multipliers", n), lower, upper) & movable
+        values = np.hstack([G, field("H", shape.n_eq)])
+        own = adapter.constraint_values(values) if adapter and constraints is None else None
+        of_bounds = [
+            (replace(profile, after=f"{profile.after} at {side}"), marks[:, profile.columns])
+            for profile in profiles(x_names)
+            for side, marks in zip(("min", "max"), at_bounds)
+        ]
+        of_constraints = [(profile, active[:, profile.columns]) for profile in profiles(c_names[:p])]
         return cls(
             rows=rows,
             variables=dict(zip(x_names, columns)),
-            objectives=dict(zip(f_names, F.T)),
-            constraints=dict(zip(c_names, np.hstack([G, field("H", shape.n_eq)]).T)),
+            objectives=dict(zip(f_names, (labels.senses * F).T)),
+            senses=labels.senses,
+            constraints=own or dict(zip(c_names, values.T)),
             status=np.array([members[row].get("status") for row in rows], dtype=object),
             weights=weights,
             X=X,
             lower=lower,
             upper=upper,
             options={x_names[i]: options for i, options in named.options_of(problem).items()},
-            binding_constraints={c_names[i]: active[:, i] for i in np.flatnonzero(active.any(0))},
-            binding_bounds={
-                f"{x_names[i]} at {('min', 'max')[side]}": at_bounds[side, :, i]
-                for i, side in np.argwhere(at_bounds.any(1).T)
-            },
+            binding_constraints=[limit for limit in of_constraints if limit[1].any()],
+            binding_bounds=[limit for limit in of_bounds if limit[1].any()],
         )
+
+    def binding(self, row: int) -> list[str]:
+        limits = self.binding_constraints + self.binding_bounds
+        return [name for profile, marks in limits if marks[row].any() for name in profile.runs(marks[row])]
+
+    @property
+    def slopes(self) -> Array:
+        """Of a front with two objectives: the change of the second for each unit of the first.
+
+        The weights are normal to the front. At an end they only say which objective was minimised, so there
+        the direction is extrapolated from the neighbour's and from the chord to it.
+        """
+        F = self.senses * np.column_stack(list(self.objectives.values()))
+        span = np.ptp(F, axis=0) if len(F) > 1 else np.ones(2)
+        shares = self.weights[:, 0] * span[0] / (self.weights @ span)  # of the first weight
+        for end, neighbour in ((0, 1), (-1, -2)) if len(F) > 2 else ():
+            chord = np.abs(F[end] - F[neighbour]) / span
+            shares[end] = np.clip(2 * chord[1] / chord.sum() - shares[neighbour], 0, 1)
+        return np.asarray(-self.senses.prod() * shares / (1 - shares) * span[1] / span[0])
 
 
 def binding_constraints(G: Array, multipliers: Array, sizes: Array) -> Mask:
@@ -111,21 +144,10 @@ def binding_bounds(X: Array, multipliers: Array, lower: Array, upper: Array) -> 
     return np.array([X - lower, upper - X]) <= near
 
 
-def names_at(limits: dict[str, Array], count: int) -> list[tuple[str, ...]]:
-    """For each of `count` designs, the names whose masks hold there."""
-    names = np.array(list(limits), dtype=object)
-    masks = np.array(list(limits.values()), dtype=bool)
-    return [tuple(names[column]) for column in masks.reshape(len(limits), count).T]
-
-
 def require_distinct(names: Iterable[str]) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise ValueError(f"The name {name!r} stands for {count} things. Give each its own.")
-
-
-def _numbered(letter: str, count: int) -> list[str]:
-    return [f"{letter}{i}" for i in range(count)]
 
 
 def _names(argument: str, given: Names, default: Sequence[Any]) -> list[str]:
@@ -136,11 +158,3 @@ def _names(argument: str, given: Names, default: Sequence[Any]) -> list[str]:
         raise ValueError(f"{argument} has {len(names)} names; the problem needs {len(default)}.")
     require_distinct(names)
     return names
-
-
-def _constraint_names(given: Names, n_ieq: int, n_eq: int) -> list[str]:
-    """The equalities' names may be left out."""
-    of_equalities = _numbered("h", n_eq)
-    if isinstance(given, (list, tuple, np.ndarray)) and len(given) == n_ieq:
-        given = [*given, *of_equalities]
-    return _names("constraints", given, _numbered("g", n_ieq) + of_equalities)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 from pymoo.core.result import Result
 
-from .sheet import Names, Sheet, names_at, require_distinct
+from .sheet import Names, Sheet, require_distinct
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,16 +19,16 @@ def to_frame(
     """A pandas table with a row for each design, sorted by the first objective.
 
     The columns are the variables, the objectives, the constraints, `status`, a `weight_...` for each
-    objective, and `binding`, which names the active inequalities and bounds. The index is the design's row
-    in ``result.X``.
+    objective, with two objectives the front's `slope`, and `binding`, which names the active inequalities
+    and bounds. The index is the design's row in ``result.X``.
 
     Parameters
     ----------
     result
         Of a run of `MOSQP`.
     variables, objectives, constraints
-        Their names. By default these are x0, f0, g0, h0 and so on, or the keys of ``vars=``. The constraints
-        are G and then H; the names of H may be left out.
+        Their names. By default these are an adapter's, the keys of ``vars=``, or x0, f0, g0, h0 and so on.
+        The constraints are G and then H; the names of H may be left out.
 
     Examples
     --------
@@ -44,14 +45,16 @@ def to_frame(
         raise ImportError("to_frame() needs pandas. Install it with `pip install pandas`.") from error
 
     sheet = Sheet.of(result, variables, objectives, constraints)
-    binding = names_at(sheet.binding_constraints | sheet.binding_bounds, len(sheet.rows))
     columns = [
         *sheet.variables.items(),
         *sheet.objectives.items(),
         *sheet.constraints.items(),
         ("status", sheet.status),
         *zip((f"weight_{name}" for name in sheet.objectives), sheet.weights.T),
-        ("binding", [", ".join(names) for names in binding]),
+        ("binding", [", ".join(sheet.binding(row)) for row in range(len(sheet.rows))]),
     ]
+    if len(sheet.objectives) == 2:
+        with np.errstate(all="ignore"):  # a front may be vertical at its end
+            columns.insert(-1, ("front_slope" if "slope" in dict(columns) else "slope", sheet.slopes))
     require_distinct(name for name, _ in columns)
     return pd.DataFrame(dict(columns), index=sheet.rows).infer_objects()

@@ -91,22 +91,31 @@ class DenseHessians:
     def subproblems(self, local: Linearisation) -> Subproblems:
         """With B, the Lagrangian's Hessian for the guessed multipliers."""
         B = self._weighted(_weights(local.multipliers / local.units, kept_rows(self.frame.shape)))
-        smooth = DenseSubproblems.of(self.frame.shape, local, B, self.frame.settings.qp_solver)
-        return CutSubproblems(smooth) if isinstance(local, Cuts) else smooth
+        return dense_subproblems(self.frame, local, B)
 
     def of_violation(self, local: Linearisation, rows: Integers) -> Array | None:
         """The convex part of sum_i r_i H_i, which Gauss and Newton leave out of |r|^2 / 2."""
         shape = self.frame.shape
         missed = constraint_residuals(shape, local.levels) / local.units
         weights = np.hstack([missed[:, : kept_rows(shape)], np.zeros((len(local), 2))])
-        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(self._weighted(weights)[rows]))
-        return (vectors * np.maximum(eigenvalues, 0)[:, None]) @ vectors.swapaxes(1, 2)
+        return convex_part(np.nan_to_num(self._weighted(weights)[rows]))
 
     def _weighted(self, weights: Array) -> Array:
         """(k, n, n), with the variables in lengths."""
         (k, count, n, _) = self.known.hessians.shape
         total = (weights[:, None] @ self.known.hessians.reshape(k, count, -1)).reshape(k, n, n)
         return total * _areas(self.frame.scaling.lengths_since(self.known.x, self.X))
+
+
+def dense_subproblems(frame: Frame, local: Linearisation, B: Array) -> Subproblems:
+    smooth = DenseSubproblems.of(frame.shape, local, B, frame.settings.qp_solver)
+    return CutSubproblems(smooth) if isinstance(local, Cuts) else smooth
+
+
+def convex_part(matrices: Array) -> Array:
+    """Symmetric matrices (k, n, n) without their negative eigenvalues."""
+    eigenvalues, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.maximum(eigenvalues, 0)[:, None]) @ vectors.swapaxes(1, 2)
 
 
 def _areas(lengths: Array) -> Array:

@@ -9,14 +9,16 @@ from .._model.rounds import Task, pause
 from .._table import Array, Cells, Integers, Mask, joined
 from .curvature import DenseHessians
 from .cuts import Cuts
+from .exact_curvature import ExactHessians
 from .feasibility import relaxed, restoration_steps
 from .large_subproblem import LargeHessians
 from .linearisation import Linearisation, linearise
+from .measuring import HessianSource
 from .members import Iterates
 from .settings import Frame
 from .subproblem import Direction, Subproblems
 
-HessianModel = DenseHessians | LargeHessians
+HessianModel = DenseHessians | LargeHessians | ExactHessians
 
 
 def models_of(frame: Frame, members: Iterates, jacobians: Cells) -> Linearisation:
@@ -25,8 +27,17 @@ def models_of(frame: Frame, members: Iterates, jacobians: Cells) -> Linearisatio
     return local if members.bundle[0] is None else Cuts.of(frame, local, members.X, members.bundle)
 
 
-def hessians_of(frame: Frame, members: Iterates, local: Linearisation) -> HessianModel:
+def hessians_of(frame: Frame, members: Iterates, local: Linearisation) -> DenseHessians | LargeHessians:
+    """From what the members have learnt and measured."""
     return (DenseHessians if frame.shape.n_var <= SMALL else LargeHessians).of(frame, members, local)
+
+
+def best_hessians(
+    frame: Frame, source: HessianSource, members: Iterates, local: Linearisation
+) -> Task[HessianModel]:
+    if source.has_hessian:
+        return (yield from ExactHessians.at(frame, source.hessians_at, members, local))
+    return hessians_of(frame, members, local)
 
 
 def directions(

@@ -8,19 +8,23 @@ import numpy as np
 
 from .._model.rounds import Task
 from .._table import Cells, Mask, is_empty
-from .directions import hessians_of, models_of
+from .directions import best_hessians, models_of
 from .feasibility import Evaluate, project
+from .measuring import HessianSource
 from .members import AnyIterates, Status
 from .settings import Frame
 from .stopping import extends_front, step_limit
 
 
-def with_smaller_rho(frame: Frame, minima: AnyIterates, jacobians: Cells) -> tuple[AnyIterates, Mask]:
+def with_smaller_rho(
+    frame: Frame, source: HessianSource, minima: AnyIterates, jacobians: Cells
+) -> Task[tuple[AnyIterates, Mask]]:
     """Individual minima with a smaller rho where that would extend the front, and a mask of who stops."""
     settings = frame.settings
     trial = replace(minima, rho=minima.rho * settings.rho_cut)
     local = models_of(frame, trial, jacobians)
-    direction = hessians_of(frame, trial, local).subproblems(local).solve(np.arange(len(trial)), local.levels)
+    hessians = yield from best_hessians(frame, source, trial, local)
+    direction = hessians.subproblems(local).solve(np.arange(len(trial)), local.levels)
     held_back = extends_front(settings, local, direction, np.isfinite(minima.reference))
     growth = (local.lengths / frame.scaling.floors)[:, frame.scaling.ranges.is_open].max(1, initial=1)
     goes_on = held_back & (minima.rho > settings.least_rho) & (minima.radius * growth < settings.far)

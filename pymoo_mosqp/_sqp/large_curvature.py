@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._matrices import Matrix, stack
+from .._matrices import Matrix, dense, stack
 from .._model.hessians import Hessians
 from .._table import Array, Cells, Mask
 from .curvature import first_curvature, least_secant
@@ -51,7 +51,7 @@ class LargeCurvature:
 class Hessian:
     """B = S + gamma I + V' diag(signs) V, with the variables in lengths."""
 
-    S: sparse.csr_array | None
+    S: Matrix | None
     gamma: float
     V: Array
     signs: Array
@@ -62,7 +62,7 @@ class Hessian:
 
     def dense(self) -> Array:
         low_rank = self.gamma * np.eye(self.V.shape[1]) + self.V.T * self.signs @ self.V
-        return low_rank if self.S is None else low_rank + self.S.toarray()
+        return low_rank if self.S is None else low_rank + dense(self.S)
 
 
 def learn(frame: Frame, members: Iterates, local: Linearisation) -> Cells:

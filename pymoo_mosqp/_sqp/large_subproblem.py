@@ -45,9 +45,8 @@ class LargeHessians:
         return self.known
 
     def subproblems(self, local: Linearisation) -> Subproblems:
-        shape, solver = self.frame.shape, self.frame.settings.qp_solver
         hessians = [lagrangian(self.frame, known, local[i : i + 1]) for i, known in enumerate(self.known)]
-        return LargeSubproblems(cache(lambda i: _suitable(shape, local[i : i + 1], hessians[i], solver)))
+        return LargeSubproblems.of(self.frame, local, hessians)
 
     def of_violation(self, local: Linearisation, rows: Integers) -> Array | None:
         return None
@@ -59,6 +58,11 @@ class LargeSubproblems:
 
     each: Callable[[int], Subproblems]
 
+    @classmethod
+    def of(cls, frame: Frame, local: Linearisation, hessians: list[Hessian]) -> LargeSubproblems:
+        shape, solver = frame.shape, frame.settings.qp_solver
+        return cls(cache(lambda i: _suitable(shape, local[i : i + 1], hessians[i], solver)))
+
     def solve(self, members: Integers, levels: Array) -> Direction:
         return joined([self.each(i).solve(ONLY, own[None]) for i, own in zip(members.tolist(), levels)])
 
@@ -68,10 +72,10 @@ def _suitable(shape: Shape, local: Linearisation, B: Hessian, solver: str) -> Su
     rows = local.rows.matrices[0]
     if B.S is None and B.gamma > 0 and shape.n_rows <= FEW_ROWS:
         return ReducedSubproblem(shape, _with_dense_rows(local), B, solver)
-    filled = np.count_nonzero(entries(rows)) + B.V.size + (0 if B.S is None else B.S.nnz)
+    filled = np.count_nonzero(entries(rows)) + B.V.size + (0 if B.S is None else entries(B.S).size)
     is_dense = filled > DENSE_SHARE * n * max(n, shape.n_rows)
     if n <= DENSE_LIMIT and (is_dense or solver in ("daqp", "osqp")):
-        if B.S is None and not B.gamma:
+        if not B.gamma and (B.S is None or not entries(B.S).any()):
             B = replace(B, gamma=LINEAR * np.abs(local.rows.first_rows(shape.n_obj)).max())
         return DenseSubproblems.of(shape, _with_dense_rows(local), B.dense()[None], solver)
     return SparseSubproblem.of(shape, local, B)

@@ -17,6 +17,9 @@ from .settings import Frame
 
 class HessianSource(Protocol):
     structure: Structure | None
+    has_hessian: bool
+
+    def hessians_at(self, X: Array, multipliers: Array) -> Task[Cells]: ...
 
     def detect_hessians(self, x: Array, rng: np.random.Generator) -> Task[None]: ...
 

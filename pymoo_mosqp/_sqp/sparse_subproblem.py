@@ -52,7 +52,8 @@ class SparseSubproblem:
             measured = None
             P = from_entries((total, total), diagonal)
         else:
-            measured = from_entries((total, total), (rows_of_entries(B.S), B.S.indices, B.S.data / size))
+            S = sparse.csr_array(B.S)
+            measured = from_entries((total, total), (rows_of_entries(S), S.indices, S.data / size))
             P = measured + from_entries((total, total), diagonal) if B.gamma or rank else measured
         q = np.r_[local.rho[0] * objectives.sum(0) / size, 1, np.zeros(rank)]
 

@@ -12,7 +12,7 @@ from .._model.rounds import Points, Task
 from .._table import Array, Integers, Mask, is_empty
 from . import kinks
 from .cuts import Cuts
-from .directions import HessianModel, directions, hessians_of, models_of
+from .directions import HessianModel, best_hessians, directions, hessians_of, models_of
 from .ending import projected, with_restoration, with_smaller_rho
 from .line_search import SearchStart, line_search, next_radius
 from .linearisation import Linearisation
@@ -46,12 +46,18 @@ class Stepper:
         local = models_of(frame, members, jacobians)
         bundles = members.bundle.copy()
         hessians = hessians_of(frame, members, local)
-        members.curvature[:] = hessians.learn(members, local)
+        if not (hessians.is_dear and self.oracle.has_hessian):  # predictor steps use what few variables learn
+            members.curvature[:] = hessians.learn(members, local)
 
-        if hessians.is_dear:
+        if hessians.is_dear or (self.oracle.has_hessian and not isinstance(local, Cuts)):
             members, verdict, done = yield from self._moved_if_need_be(members, local, behind)
         else:
-            members, verdict, done = yield from self._moved(members, local, hessians, behind)
+            best = (
+                (yield from best_hessians(frame, self.oracle, members, local))
+                if self.oracle.has_hessian
+                else hessians
+            )
+            members, verdict, done = yield from self._moved(members, local, best, behind)
         members.criticality[:] = verdict.criticality
 
         doubted = done & (verdict.status == int(Status.CONVERGED)) & (members.thorough | (members.steps > 0))
@@ -62,8 +68,8 @@ class Stepper:
             verdict.status[rows[mixed]] = Status.STALLED
             done[rows] = is_empty(members.bundle[rows]) | (members.steps >= step_limit(frame, members))[rows]
         if (rows := np.flatnonzero(done & members.is_minimum)).size:
-            members[rows], done[rows] = with_smaller_rho(
-                frame, replace(members[rows], bundle=bundles[rows]), jacobians[rows]
+            members[rows], done[rows] = yield from with_smaller_rho(
+                frame, self.oracle, replace(members[rows], bundle=bundles[rows]), jacobians[rows]
             )
         members.status[done] = verdict.status[done]
         if (rows := np.flatnonzero(done & ~frame.feasible(members.values))).size:
@@ -73,7 +79,7 @@ class Stepper:
     def _moved_if_need_be(
         self, members: AnyIterates, local: Linearisation, behind: Array
     ) -> Task[tuple[AnyIterates, Verdict, Mask]]:
-        """`_moved` where subproblems are dear. The last multipliers often show convergence without one."""
+        """`_moved` where B or the QP is dear. The last multipliers often show convergence without one."""
         frame = self.frame
         members = members.copy()
         verdict = judge(frame, members, local, local.multipliers)
@@ -81,10 +87,12 @@ class Stepper:
         members.multipliers[done] = (local.multipliers / local.units)[done]
         if (rows := np.flatnonzero(~done)).size:
             going = members[rows]
-            slow = verdict.criticality[rows] > frame.settings.fast * going.criticality
-            going.curvature[:] = yield from remeasured(frame, self.oracle, going, slow, self.random)
+            if not self.oracle.has_hessian:
+                slow = verdict.criticality[rows] > frame.settings.fast * going.criticality
+                going.curvature[:] = yield from remeasured(frame, self.oracle, going, slow, self.random)
             local = local.view(rows)
-            task = self._moved(going, local, hessians_of(frame, going, local), behind[rows])
+            hessians = yield from best_hessians(frame, self.oracle, going, local)
+            task = self._moved(going, local, hessians, behind[rows])
             members[rows], verdict[rows], done[rows] = yield from task
         return members, verdict, done
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._model.model import Model
 from .._model.shape import Shape, finite_box
 from .._pymoo.driver import Driver
 from .._pymoo.limits import check_size
@@ -55,7 +54,7 @@ class _Baseline(Driver):
 
     def _run_of(self, shape: Shape, **drawn: Any) -> MethodRun:
         return self._RUN(
-            model=Model.of(shape, self.gradient, self.check_gradient),
+            model=self._model_of(shape, self.gradient),
             pop_size=len(drawn["starts"]),
             qp_solver="daqp",  # it proves infeasibility at once; a second opinion would take most of the time
             tol=float(self.tol),

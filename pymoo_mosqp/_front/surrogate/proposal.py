@@ -16,7 +16,6 @@ from .volume import Rays
 
 CANDIDATES = 200  # at random, beside three for each place in the batch
 MEMBERS = 10  # for empty places of the front, beside one for each place in the batch
-NEWEST = 2  # members from the newest points, which correct a near miss
 LIKELY = np.log(0.5)  # the chance from which a candidate counts for the front's range
 RISK = 0.02  # in the range, for each unit of the log chance: what counts against a member's start
 OUTSIDE = 7  # off the log gain of a candidate outside the region
@@ -32,7 +31,7 @@ class Proposal:
 
     front: Front
     prediction: Prediction
-    taken: Array  # the points that have been evaluated, the newest first
+    taken: Array  # the points that have been evaluated
     rng: np.random.Generator
 
     def batch(self, count: int) -> Array:
@@ -64,16 +63,14 @@ class Proposal:
         return Rays.over(self.front, np.vstack([self._known, F[is_likely]]), self.rng)
 
     def _descended(self, V: Array, count: int) -> Array:
-        """Members for the individual minima, for the front's emptiest places, and from the newest points."""
+        """Members for the individual minima, and for the front's emptiest places."""
         F, chance = self.prediction.outcomes(V)
         rays, known = self._rays(F, chance), self._known
         places = rays.surface(known if len(known) else F)[: CANDIDATES + 5 * count]
         places = places[farthest_first(places, MEMBERS + count, distance_to(places, rays.scaled(known)))[0]]
         places = np.vstack([np.where(np.eye(F.shape[1]), 0, np.inf), places])
         merits = (rays.scaled(F) - places[:, None]).max(2) + TIE * rays.scaled(F).sum(1) - RISK * chance
-        newest = self.taken[: NEWEST * (1 + count // 2)]
-        references = np.vstack([rays.low + rays.span * places, self.prediction.outcomes(newest)[0]])
-        return self.prediction.descended(np.vstack([V[merits.argmin(1)], newest]), references, rays.span)
+        return self.prediction.descended(V[merits.argmin(1)], rays.low + rays.span * places, rays.span)
 
     def _chosen(self, V: Array, count: int) -> Integers:
         """One by one, as if each earlier choice had come true. Without a gain, new places near the front."""

@@ -1,0 +1,90 @@
+"""Calling the user's `gradient=` and `hessian=` functions, and checking what they return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._matrices import Matrix, on_top, stored, submatrix
+from .._model.rounds import Answer, unevaluated
+from .._model.shape import Shape
+from .._table import Array
+from .designs import GRADIENT_KEYS
+
+
+def run_gradient(
+    function: Callable[..., Any], shape: Shape, X: Array, expected: tuple[str, ...] | None
+) -> Answer:
+    """The Jacobian at one point. `expected` names the outputs that it had at the others."""
+    blocks = _blocks(shape, function(shape.expand(X)[0]))
+    if expected not in (None, tuple(blocks)):
+        before, after = ([f"d{key}" for key in each] for each in (expected or (), blocks))
+        raise ValueError(
+            f"The gradient function returned {before} at one point and {after} at another. "
+            "Return the same keys."
+        )
+    return as_answer(shape, X, on_top(list(blocks.values())) if blocks else None, tuple(blocks))
+
+
+def as_answer(shape: Shape, X: Array, jacobian: Matrix | None, keys: tuple[str, ...]) -> Answer:
+    """From one point's Jacobian by all the user's variables."""
+    points = unevaluated(shape, X)
+    points.jacobian[0] = None if jacobian is None else stored(submatrix(jacobian, None, shape.free))
+    return Answer(points, keys)
+
+
+def run_hessian(function: Callable[..., Any], shape: Shape, X: Array, multipliers: Array) -> Answer:
+    """The Hessian at one point, for multipliers (n_rows,) of all outputs. It stands in the Jacobian's cell."""
+    given = function(shape.expand(X)[0], multipliers[: shape.n_obj].copy(), multipliers[shape.n_obj :].copy())
+    layout = "one row and one column for each variable"
+    matrix = _matrix(given, (len(shape.template),) * 2, "The Hessian function's result", layout)
+    points = unevaluated(shape, X)
+    points.jacobian[0] = stored(submatrix(matrix, shape.free, shape.free))
+    return Answer(points, shape.keys)
+
+
+def _blocks(shape: Shape, returned: Any) -> dict[str, Matrix]:
+    """The gradient function's matrices by output."""
+    if not isinstance(returned, Mapping):
+        raise ValueError(
+            f"The gradient function returned a {type(returned).__name__}; expected a dict with any of "
+            "'dF', 'dG' and 'dH'."
+        )
+    if unknown := [key for key in returned if key not in GRADIENT_KEYS]:
+        raise ValueError(
+            f"The gradient function returned the key {unknown[0]!r}; expected 'dF', 'dG' or 'dH'."
+        )
+    blocks = {
+        key: _matrix(
+            returned[f"d{key}"],
+            (count, len(shape.template)),
+            f"The gradient function's d{key}",
+            f"one row for each value of {key}, and one column for each variable",
+        )
+        for key, count in zip("FGH", shape.sizes)
+        if returned.get(f"d{key}") is not None
+    }
+    return {key: block for key, block in blocks.items() if key in shape.outputs}
+
+
+def _matrix(given: Any, want: tuple[int, int], name: str, layout: str) -> Matrix:
+    """A copy, as the function may fill the same buffer at its next call."""
+    try:
+        if np.iscomplexobj(given) or given is None:
+            raise TypeError("it is None" if given is None else "it is complex")
+        matrix = given.astype(float) if sparse.issparse(given) else np.array(given, dtype=float)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} is not a matrix of real numbers: {error}") from error
+    size = int(np.prod(matrix.shape))
+    # A single row or column has only one way to be read.
+    is_vector = size == want[0] * want[1] and (not size or max(matrix.shape, default=1) == size == max(want))
+    if matrix.shape != want and not is_vector:
+        raise ValueError(f"{name} has shape {matrix.shape}; expected {want}: {layout}.")
+    if not sparse.issparse(matrix):
+        return matrix.reshape(want)
+    matrix = sparse.csr_array(matrix.reshape(want))
+    matrix.sum_duplicates()
+    return matrix

@@ -1,0 +1,8 @@
+"""Models from other tools as pymoo problems. Each tool is an optional extra, imported only when it is used."""
+
+from ._casadi import CasadiProblem
+from ._jax import JaxProblem
+from ._openmdao import OpenMDAOProblem
+from ._pyomo import PyomoProblem
+
+__all__ = ["CasadiProblem", "JaxProblem", "OpenMDAOProblem", "PyomoProblem"]
