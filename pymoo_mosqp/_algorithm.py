@@ -143,7 +143,7 @@ class MOSQP(Driver):
         self.surrogate, self.n_offsprings, self.hessian = surrogate, n_offsprings, hessian
         self.pop_size, self.sampling, self.tol = pop_size, sampling, tol
         self.gradient, self.check_gradient, self.qp_solver = gradient, check_gradient, qp_solver
-        check_values(self._options())
+        _check(self._options())
 
     @classmethod
     def paper(
@@ -180,7 +180,7 @@ class MOSQP(Driver):
         algorithm = cls(pop_size, sampling, gradient, qp_solver, tol, **kwargs)
         algorithm.__dict__.update(_method="paper", r=r, beta=beta, sigma0=sigma0, max_steps=max_steps)
         algorithm._idle, algorithm.n_offsprings = tuple(kwargs.keys() & IDLE_KEYWORDS), None
-        check_values(algorithm._options())
+        _check(algorithm._options())
         return algorithm
 
     def _options(self) -> dict[str, Any]:
@@ -193,7 +193,7 @@ class MOSQP(Driver):
             name for name in IDLE_KEYWORDS if name in (*self._idle, *kwargs) and name not in self._options()
         ]
         kwargs = {name: value for name, value in kwargs.items() if name not in idle}
-        check_values({**self._options(), **kwargs})
+        _check({**self._options(), **kwargs})
         if idle:
             warnings.warn(f"These options have no effect on MOSQP: {', '.join(idle)}.", stacklevel=3)
         super().setup(problem, **kwargs)
@@ -251,7 +251,7 @@ class MOSQP(Driver):
         run = self._live_journal.run
         self.pop_size = self.pop_size if pop_size is None else pop_size
         self.region = self.region if region is None else region
-        check_values(self._options())
+        _check(self._options())
         self._check_size(self.problem, self.pop_size)
         wanted = int(self.pop_size), self._region()
         if wanted != (run.pop_size, run.region):
@@ -314,3 +314,9 @@ class MOSQP(Driver):
             **drawn,
             **own,
         )
+
+
+def _check(options: Mapping[str, Any]) -> None:
+    check_values(options)
+    if not ((hessian := options.get("hessian")) is None or callable(hessian)):  # a baseline's is a name
+        raise ValueError(f"hessian={hessian!r} must be a function of x, weights and multipliers, or None.")

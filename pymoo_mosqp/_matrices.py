@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,8 @@ from scipy import sparse
 from ._table import Array, Integers
 
 Matrix = Any  # an array or a sparse.csr_array
+T = TypeVar("T")
+PATTERNS = 4  # that a function remembers
 SMALL = 100  # variables; up to here, dense algebra on a whole batch beats sparse algebra on each member
 FEW_ROWS = 10  # about as many as the objectives' rows, which are dense anyway
 DENSE_SHARE = 1 / 3  # of the entries; with more, the indices cost more than the zeros
@@ -24,6 +26,10 @@ def is_sparse(matrix: Matrix) -> bool:
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def as_sparse(matrix: Matrix) -> sparse.csr_array:
+    return matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
 
 
 def entries(matrix: Matrix) -> Array:
@@ -39,7 +45,7 @@ def stored(matrix: Matrix) -> Matrix:
     """The matrix in the form that suits its size and its share of zeros, whichever form it came in."""
     n_rows, n_var = matrix.shape
     if may_be_sparse(n_rows, n_var) and np.count_nonzero(entries(matrix)) <= DENSE_SHARE * n_rows * n_var:
-        return matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
+        return as_sparse(matrix)
     return dense(matrix)
 
 
@@ -52,46 +58,87 @@ def on_top(blocks: Sequence[Matrix]) -> Matrix:
     return stored(sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr"))
 
 
-def submatrix(matrix: Matrix, rows: Integers | None, columns: Integers) -> Matrix:
-    """Those rows, or all for None, and those columns. Both are in rising order."""
-    if not is_sparse(matrix):
-        return (matrix if rows is None else matrix[rows])[:, columns]
-    if len(columns) == matrix.shape[1]:
-        return matrix if rows is None or len(rows) == matrix.shape[0] else matrix[rows]
-    # SciPy's own indexing takes several times as long.
-    numbers = np.full(matrix.shape[1], -1, matrix.indices.dtype)
-    numbers[columns] = np.arange(len(columns))
-    indices = numbers[matrix.indices]
-    kept = indices >= 0
-    if rows is not None:
-        wanted = np.zeros(matrix.shape[0], bool)
-        wanted[rows] = True
-        kept &= np.repeat(wanted, np.diff(matrix.indptr))
-    ends = np.concatenate([[0], kept.cumsum()])[
-        matrix.indptr[1:] if rows is None else matrix.indptr[rows + 1]
-    ]
-    starts = np.concatenate([[0], ends]).astype(indices.dtype)
-    return sparse.csr_array((matrix.data[kept], indices[kept], starts), (len(ends), len(columns)))
+def _counts(matrix: sparse.csr_array) -> Integers:
+    return matrix.indptr[1:] - matrix.indptr[:-1]
 
 
 def rows_of_entries(matrix: sparse.csr_array) -> Integers:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def from_entries(
-    shape: tuple[int, int], *blocks: tuple[Array, Array | int, Array | float]
-) -> sparse.csr_array:
-    """The sum of blocks, each given by rows, columns and values that broadcast together."""
-    parts = zip(*(np.broadcast_arrays(*block) for block in blocks))
-    rows, columns, values = (np.concatenate([piece.ravel() for piece in part]) for part in parts)
-    return sparse.csr_array((values, (rows.astype(np.intc), columns.astype(np.intc))), shape)
+    return np.arange(matrix.shape[0]).repeat(_counts(matrix))
 
 
 def with_entries(matrix: sparse.csr_array, data: Array) -> sparse.csr_array:
     """A matrix that shares the pattern. This skips SciPy's checks, which take longer than the arithmetic."""
-    twin = copy.copy(matrix)
-    twin.data = data
+    twin = object.__new__(type(matrix))
+    vars(twin).update(vars(matrix), data=data)
     return twin
+
+
+def by_pattern(layout: Callable[..., T]) -> Callable[..., T]:
+    """The function, which remembers its last results by its arguments' patterns and integers.
+
+    A run's matrices mostly share a few patterns, and arranging one takes far longer than filling it.
+    """
+    known: dict[tuple[Any, ...], T] = {}
+
+    def key(argument: Any) -> Any:
+        if isinstance(argument, sparse.csr_array):
+            return argument.shape, argument.indptr.tobytes(), argument.indices.tobytes()
+        return argument.tobytes() if isinstance(argument, np.ndarray) else argument
+
+    @wraps(layout)
+    def remembering(*arguments: Any) -> T:
+        if (result := known.get(whole := tuple(map(key, arguments)))) is None:
+            if len(known) >= PATTERNS:
+                known.clear()
+            result = known[whole] = layout(*arguments)
+        return result
+
+    return remembering
+
+
+def submatrix(matrix: Matrix, rows: Integers | None, columns: Integers | None) -> Matrix:
+    """Those rows, and those columns in rising order; or all of them for None."""
+    if not is_sparse(matrix):
+        return _picked(matrix, rows, columns)
+    places = _places(matrix, rows, columns)
+    return with_entries(places, matrix.data[places.data])
+
+
+def _picked(matrix: Matrix, rows: Integers | None, columns: Integers | None) -> Matrix:
+    matrix = matrix if rows is None else matrix[rows]
+    return matrix if columns is None or len(columns) == matrix.shape[1] else matrix[:, columns]
+
+
+@by_pattern
+def _places(matrix: sparse.csr_array, rows: Integers | None, columns: Integers | None) -> sparse.csr_array:
+    return _picked(with_entries(matrix, np.arange(len(matrix.data))).copy(), rows, columns)
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """Where the entries of some blocks stand in the matrix that is their sum."""
+
+    pattern: sparse.csr_array
+    slots: Integers
+
+    @classmethod
+    def of(cls, shape: tuple[int, int], *blocks: tuple[Array, Array | int]) -> Assembly:
+        """Each block is given by rows and columns that broadcast together."""
+        numbers = np.concatenate(
+            [np.ravel(np.multiply(row, shape[1], dtype=int) + column) for row, column in blocks]
+        )
+        places, slots = np.unique(numbers, return_inverse=True)
+        starts = np.searchsorted(places, shape[1] * np.arange(shape[0] + 1)).astype(np.intc)
+        return cls(
+            sparse.csr_array((np.zeros(len(places)), (places % shape[1]).astype(np.intc), starts), shape),
+            slots,
+        )
+
+    def filled(self, *values: Array) -> sparse.csr_array:
+        """The matrix, from each block's values as a vector."""
+        return with_entries(
+            self.pattern, np.bincount(self.slots, np.concatenate(values), len(self.pattern.data))
+        )
 
 
 @dataclass(frozen=True)
@@ -145,19 +192,24 @@ class SparseStack:
         return np.array([A @ d for A, d in zip(self.matrices, vectors)])
 
     def weighted(self, weights: Array) -> Array:
-        return np.array([A.T @ w for A, w in zip(self.matrices, weights)])
+        return np.array(
+            [
+                np.bincount(A.indices, A.data * w.repeat(_counts(A)), A.shape[1])
+                for A, w in zip(self.matrices, weights)
+            ]
+        )
 
     def row_norms(self) -> Array:
         return np.sqrt([np.bincount(rows_of_entries(A), A.data**2, A.shape[0]) for A in self.matrices])
 
     def row_counts(self) -> Integers:
-        return np.array([np.diff(A.indptr) for A in self.matrices])
+        return np.array([_counts(A) for A in self.matrices])
 
     def first_rows(self, count: int) -> Array:
         return np.array([_first_rows(A, count) for A in self.matrices])
 
     def scaled_rows(self, factors: Array) -> SparseStack:
-        return self._with(A.data * np.repeat(f, np.diff(A.indptr)) for A, f in zip(self.matrices, factors))
+        return self._with(A.data * f.repeat(_counts(A)) for A, f in zip(self.matrices, factors))
 
     def scaled_columns(self, factors: Array) -> SparseStack:
         return self._with(A.data * f[A.indices] for A, f in zip(self.matrices, factors))
@@ -172,7 +224,7 @@ class SparseStack:
 def _first_rows(matrix: sparse.csr_array, count: int) -> Array:
     rows = np.zeros((count, matrix.shape[1]))
     starts = matrix.indptr[: count + 1]
-    rows[np.repeat(np.arange(count), np.diff(starts)), matrix.indices[: starts[-1]]] = matrix.data[
+    rows[np.arange(count).repeat(starts[1:] - starts[:-1]), matrix.indices[: starts[-1]]] = matrix.data[
         : starts[-1]
     ]
     return rows
@@ -184,5 +236,5 @@ Stack = DenseStack | SparseStack
 def stack(matrices: Iterable[Matrix]) -> Stack:
     listed = list(matrices)
     if any(map(is_sparse, listed)):
-        return SparseStack([matrix if is_sparse(matrix) else sparse.csr_array(matrix) for matrix in listed])
+        return SparseStack(list(map(as_sparse, listed)))
     return DenseStack(np.array(listed))

@@ -15,7 +15,6 @@ from scale import peak_memory
 
 from pymoo_mosqp import MOSQP
 
-TIME_LIMIT = 200  # seconds
 CHECKED = 5  # of our points, which IPOPT then tries to improve
 QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0, "ipopt.bound_relax_factor": 0}
 
@@ -49,18 +48,18 @@ UNSEEN_CASES = [
 ]
 
 
-def ipopt(problem: Any) -> Callable[[Any, float, np.ndarray], np.ndarray]:
+def ipopt(model: Any) -> Callable[[Any, float, np.ndarray], np.ndarray]:
     """A function of weights, a limit on f1 and a start, which returns IPOPT's x. It has exact Hessians."""
     import casadi as ca
 
-    (F, G, H), weights = problem.outputs, type(problem.x).sym("weights", 2)
-    program = {"x": problem.x, "p": weights, "f": ca.dot(weights, F), "g": ca.vertcat(F[0], G, H)}
+    F, G, H, weights = model.F, model.G, model.H, type(model.x).sym("weights", 2)
+    program = {"x": model.x, "p": weights, "f": ca.dot(weights, F), "g": ca.vertcat(F[0], G, H)}
     solver = ca.nlpsol("solver", "ipopt", program, QUIET)
     floor = np.r_[np.full(1 + G.shape[0], -np.inf), np.zeros(H.shape[0])]
 
     def solve(weights: Any, limit: float, start: np.ndarray) -> np.ndarray:
         ceiling = np.r_[limit, np.zeros(len(floor) - 1)]
-        found = solver(x0=start, p=weights, lbx=problem.xl, ubx=problem.xu, lbg=floor, ubg=ceiling)
+        found = solver(x0=start, p=weights, lbx=model.xl, ubx=model.xu, lbg=floor, ubg=ceiling)
         return found["x"].full().ravel()
 
     return solve
@@ -69,17 +68,17 @@ def ipopt(problem: Any) -> Callable[[Any, float, np.ndarray], np.ndarray]:
 def row(case: Case) -> list[str]:
     import large_models
 
-    problem = getattr(large_models, case.model)(*case.sizes)
-    gradient = "forward" if case.black_box else problem.jacobians
+    model = getattr(large_models, case.model)(*case.sizes)
+    problem, gradient = model.problem(), "forward" if case.black_box else "auto"
     start = time.process_time()
-    result = minimize(problem, MOSQP(case.points, problem.guess, gradient), ("time", TIME_LIMIT), seed=1)
+    result = minimize(problem, MOSQP(case.points, gradient=gradient), seed=1)
     ours, memory = time.process_time() - start, peak_memory()
 
     def objectives(x: np.ndarray) -> np.ndarray:
         return problem.evaluate(x, return_values_of=["F"])
 
-    solve, start = ipopt(problem), time.process_time()
-    ends = [solve(weights, np.inf, problem.guess) for weights in ([1, 1e-8], [1e-8, 1])]
+    solve, start = ipopt(model), time.process_time()
+    ends = [solve(weights, np.inf, problem.x0) for weights in ([1, 1e-8], [1e-8, 1])]
     (left, right), x = map(objectives, ends), ends[1]
     for limit in np.linspace(right[0], left[0], case.points)[1:-1]:
         x = solve([0, 1], limit, x)

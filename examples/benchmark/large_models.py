@@ -1,34 +1,39 @@
 """Large models, written once in CasADi for MOSQP and IPOPT. Used by `python examples/benchmark large`."""
 
+from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from pymoo.core.problem import Problem
 from scipy import sparse
+
+from pymoo_mosqp.adapters import CasadiProblem
 
 NONE = ca.DM(0, 1)
 
 
-class Symbolic(Problem):
+@dataclass(frozen=True)
+class Symbolic:
     """Two objectives F, with G <= 0 and H = 0, as CasADi expressions of x."""
 
-    def __init__(self, x: Any, F: Any, G: Any, H: Any, xl: np.ndarray, xu: np.ndarray, guess: Any) -> None:
-        super().__init__(
-            n_var=len(xl), n_obj=2, n_ieq_constr=G.shape[0], n_eq_constr=H.shape[0], xl=xl, xu=xu
-        )
-        self.x, self.outputs, self.guess = x, (F, G, H), np.clip(guess, xl, xu)
-        self.values = ca.Function("values", [x], [ca.vertcat(F, G, H)])
-        self.slopes = ca.Function("slopes", [x], [ca.jacobian(type(x)(part), x) for part in (F, G, H)])
+    x: Any
+    F: Any
+    G: Any
+    H: Any
+    xl: np.ndarray
+    xu: np.ndarray
+    guess: np.ndarray
 
-    def _evaluate(self, X: np.ndarray, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        values = self.values(np.array(X, dtype=float).T).full().T
-        out["F"], out["G"], out["H"] = np.split(values, [2, 2 + self.n_ieq_constr], axis=1)
-
-    def jacobians(self, x: np.ndarray) -> dict[str, Any]:
-        return {key: part.sparse() for key, part in zip(("dF", "dG", "dH"), self.slopes(x)) if part.shape[0]}
+    def problem(self) -> CasadiProblem:
+        opti, outputs = ca.Opti(), [type(self.x)(part) for part in (self.F, self.G, self.H)]
+        x = opti.variable(len(self.xl))
+        F, G, H = ca.Function("model", [self.x], outputs).call([x], isinstance(self.x, ca.MX))
+        limits = [G <= 0] * bool(G.numel()) + [H == 0] * bool(H.numel())
+        opti.subject_to([*limits, opti.bounded(self.xl, x, self.xu)])
+        opti.set_initial(x, self.guess)
+        return CasadiProblem(opti, F)
 
 
 def constant(matrix: Any) -> ca.DM:

@@ -14,7 +14,7 @@ from pymoo.core.problem import Problem
 from pymoo.core.variable import Binary, Integer, Real
 from scipy import sparse
 
-from .._matrices import Matrix, is_sparse, with_entries
+from .._matrices import Matrix, is_sparse, rows_of_entries, submatrix, with_entries
 from .._model.shape import without_huge
 from .._table import Array, Mask
 from .variables import are_named, as_numbers
@@ -57,7 +57,7 @@ class Adapter(Problem):
 
     def __init__(self, recipe: Any, variables: Variables, outputs: Outputs, **kwargs: Any) -> None:
         if not (variables.names and outputs.objectives):
-            raise ValueError(f"The model has no {'objective' if variables.names else 'free variable'}.")
+            raise ValueError(f"The model has no {'free variable' if outputs.objectives else 'objective'}.")
         self._recipe, self._settings_then = recipe, self._settings()
         self._counts = len(variables.names), len(outputs.objectives) + len(outputs.constraints)
         self.objective_names = _distinct(outputs.objectives, TABLE_COLUMNS, "objective")
@@ -92,6 +92,10 @@ class Adapter(Problem):
         """(n_var, n_var), of the outputs' weighted sum."""
         raise NotImplementedError
 
+    def _linearised(self, x: Array) -> tuple[Matrix, Array]:
+        """The Jacobian and the values, of which only the linear constraints' rows are read."""
+        return self._jacobian(x), self._outputs(x[None])[0]
+
     def _settings(self) -> list[Any]:
         """What a user may change in the model between two runs, such as its parameters."""
         return []
@@ -109,10 +113,11 @@ class Adapter(Problem):
     def _take_bounds(self, variables: Variables, outputs: Outputs) -> Mask:
         """Narrow the bounds by the linear constraints on a single variable. Returns a mask of those."""
         m, are_bounds = len(outputs.objectives), np.zeros(len(outputs.constraints), bool)
-        if not (np.any(outputs.are_linear) and self.has_jacobian):
+        if not np.any(outputs.are_linear):
             return are_bounds
         x = np.zeros(len(variables.names)) if variables.guess is None else variables.guess
-        jacobian, values = sparse.csr_array(self._jacobian(x), copy=True)[m:], self._outputs(x[None])[0, m:]
+        jacobian, values = self._linearised(x)
+        jacobian, values = sparse.csr_array(jacobian, copy=True)[m:], values[m:]
         jacobian.eliminate_zeros()
         rows = np.flatnonzero(outputs.are_linear & (np.diff(jacobian.indptr) == 1) & np.isfinite(values))
         columns, slopes = jacobian.indices[jacobian.indptr[rows]], jacobian.data[jacobian.indptr[rows]]
@@ -147,11 +152,9 @@ class Adapter(Problem):
 
     def jacobian(self, x: Array) -> Matrix:
         """The derivatives of F, G and H at one point, as one matrix."""
-        jacobian = self._jacobian(x)
-        if len(self._rows) != jacobian.shape[0] or (np.diff(self._rows) != 1).any():
-            jacobian = jacobian[self._rows]
+        jacobian = submatrix(self._jacobian(x), self._rows, None)
         if is_sparse(jacobian):
-            return with_entries(jacobian, jacobian.data * np.repeat(self._signs, np.diff(jacobian.indptr)))
+            return with_entries(jacobian, jacobian.data * self._signs[rows_of_entries(jacobian)])
         return jacobian * self._signs[:, None]
 
     def hessian(self, x: Array, weights: Array, multipliers: Array) -> Matrix:

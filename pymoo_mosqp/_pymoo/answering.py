@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._budget import Budget
+from .._matrices import stored, submatrix
 from .._model.rounds import Answer, Kind, Points, Request, unevaluated
 from .._run import MethodRun
 from .._table import Array, Integers, cells, empty_cells
@@ -19,7 +20,7 @@ from .adapter import Adapter, adapter_of, in_its_names
 from .backend import traces_itself
 from .designs import OWN_G, further_outputs, repairs, warn_of_names
 from .evaluation import as_batch, hands_on_outputs, run_problem, to_answer
-from .functions import as_answer, run_gradient, run_hessian
+from .functions import run_gradient, run_hessian
 from .journaled import Journaled
 from .limits import limit
 from .log import Batch
@@ -185,7 +186,8 @@ class Answering(Journaled):
 
     def _slice(self, kind: Kind, count: int) -> int:
         """How many points the next call gets."""
-        if kind.is_function or (self._stores_each_point and not self._can_watch(kind)):
+        is_cheap = self._adapter is not None and self._adapter.is_vectorised and self.hessian is None
+        if (kind.is_function and not is_cheap) or (self._stores_each_point and not self._can_watch(kind)):
             return 1
         if np.isfinite(left := self._time_left()) and not self.n_offsprings:
             # Half of what the time seems to allow, as some points take longer than others.
@@ -222,14 +224,19 @@ class Answering(Journaled):
             self._run(wanted, rows, designs, Progress(store if is_watched else None))
 
     def _call(self, X: Array, multipliers: Array | None) -> Answer:
-        """One point's Jacobian, or its Hessian for these multipliers. Either counts as one evaluation."""
-        shape = self._shape
-        self.evaluator.n_eval += 1
-        if multipliers is not None:
-            return run_hessian(self._hessian, shape, X, multipliers[0])
-        if self._adapter is not None:
-            return as_answer(shape, X, self._adapter.jacobian(shape.expand(X)[0]), shape.keys)
-        return run_gradient(self.gradient, shape, X, self._live_journal.keys)
+        """The points' Jacobians, or their Hessians for these multipliers. Each counts as one evaluation."""
+        shape, adapter, matrices = self._shape, self._adapter, []
+        keys = shape.keys
+        for i, x in enumerate(shape.expand(X)):
+            self.evaluator.n_eval += 1
+            if multipliers is not None:
+                matrix = submatrix(run_hessian(self._hessian, shape, x, multipliers[i]), shape.free, None)
+            elif adapter is not None:
+                matrix = adapter.jacobian(x)
+            else:
+                matrix, keys = run_gradient(self.gradient, shape, x, self._live_journal.keys)
+            matrices.append(None if matrix is None else stored(submatrix(matrix, None, shape.free)))
+        return Answer(replace(unevaluated(shape, X), jacobian=cells(matrices)), keys)
 
     def _run(self, wanted: Request, rows: Integers, designs: Array, progress: Progress) -> None:
         """If the problem raises, the points that it has finished pass through it again, at no evaluations."""

@@ -8,42 +8,31 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._matrices import Matrix, on_top, stored, submatrix
-from .._model.rounds import Answer, unevaluated
+from .._matrices import Matrix, on_top, with_entries
 from .._model.shape import Shape
 from .._table import Array
 from .designs import GRADIENT_KEYS
 
 
 def run_gradient(
-    function: Callable[..., Any], shape: Shape, X: Array, expected: tuple[str, ...] | None
-) -> Answer:
-    """The Jacobian at one point. `expected` names the outputs that it had at the others."""
-    blocks = _blocks(shape, function(shape.expand(X)[0]))
+    function: Callable[..., Any], shape: Shape, x: Array, expected: tuple[str, ...] | None
+) -> tuple[Matrix | None, tuple[str, ...]]:
+    """The Jacobian at one of the user's points, and its outputs, which must be those `expected`."""
+    blocks = _blocks(shape, function(x))
     if expected not in (None, tuple(blocks)):
         before, after = ([f"d{key}" for key in each] for each in (expected or (), blocks))
         raise ValueError(
             f"The gradient function returned {before} at one point and {after} at another. "
             "Return the same keys."
         )
-    return as_answer(shape, X, on_top(list(blocks.values())) if blocks else None, tuple(blocks))
+    return on_top(list(blocks.values())) if blocks else None, tuple(blocks)
 
 
-def as_answer(shape: Shape, X: Array, jacobian: Matrix | None, keys: tuple[str, ...]) -> Answer:
-    """From one point's Jacobian by all the user's variables."""
-    points = unevaluated(shape, X)
-    points.jacobian[0] = None if jacobian is None else stored(submatrix(jacobian, None, shape.free))
-    return Answer(points, keys)
-
-
-def run_hessian(function: Callable[..., Any], shape: Shape, X: Array, multipliers: Array) -> Answer:
-    """The Hessian at one point, for multipliers (n_rows,) of all outputs. It stands in the Jacobian's cell."""
-    given = function(shape.expand(X)[0], multipliers[: shape.n_obj].copy(), multipliers[shape.n_obj :].copy())
+def run_hessian(function: Callable[..., Any], shape: Shape, x: Array, multipliers: Array) -> Matrix:
+    """The Hessian at one of the user's points, for the multipliers (n_rows,) of all outputs."""
+    given = function(x, multipliers[: shape.n_obj].copy(), multipliers[shape.n_obj :].copy())
     layout = "one row and one column for each variable"
-    matrix = _matrix(given, (len(shape.template),) * 2, "The Hessian function's result", layout)
-    points = unevaluated(shape, X)
-    points.jacobian[0] = stored(submatrix(matrix, shape.free, shape.free))
-    return Answer(points, shape.keys)
+    return _matrix(given, (len(x), len(x)), "The Hessian function's result", layout)
 
 
 def _blocks(shape: Shape, returned: Any) -> dict[str, Matrix]:
@@ -72,6 +61,13 @@ def _blocks(shape: Shape, returned: Any) -> dict[str, Matrix]:
 
 def _matrix(given: Any, want: tuple[int, int], name: str, layout: str) -> Matrix:
     """A copy, as the function may fill the same buffer at its next call."""
+    if (
+        isinstance(given, sparse.csr_array)
+        and given.shape == want
+        and given.dtype == float
+        and given.has_canonical_format
+    ):
+        return with_entries(given, given.data.copy())
     try:
         if np.iscomplexobj(given) or given is None:
             raise TypeError("it is None" if given is None else "it is complex")

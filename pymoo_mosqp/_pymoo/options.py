@@ -74,8 +74,6 @@ def check_values(options: Mapping[str, Any]) -> None:
             given_starts(value)
         if name == "region":
             checked_limits(value)
-        if name == "hessian" and not (value is None or callable(value)):
-            raise ValueError(f"hessian={value!r} must be a function of x, weights and multipliers, or None.")
         if name == "store" and not (value is None or (isinstance(value, (str, os.PathLike)) and value != "")):
             raise ValueError(f"store={value!r} must be the path of a file, or None.")
         if name == "repair" and not (value is None or isinstance(value, Operator)):

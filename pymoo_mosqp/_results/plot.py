@@ -69,10 +69,10 @@ def _groups(sheet: Sheet) -> tuple[list[Group], list[str]]:
 
 
 def _masks(limits: list[Limit]) -> dict[str, Array]:
-    """The designs at which each binds. A long array counts as one limit, which binds if any element does."""
+    """The designs at which each binds. Many elements of an array count as one limit, which binds if any does."""
     masks = {}
     for profile, marks in limits:
-        if len(profile.indices) > MOST_NAMES:
+        if marks.any(0).sum() > MOST_NAMES:
             masks[profile.label] = marks.any(1)
         else:
             masks |= {profile.name(index): own for index, own in zip(profile.indices, marks.T) if own.any()}

@@ -91,7 +91,8 @@ class DenseHessians:
     def subproblems(self, local: Linearisation) -> Subproblems:
         """With B, the Lagrangian's Hessian for the guessed multipliers."""
         B = self._weighted(_weights(local.multipliers / local.units, kept_rows(self.frame.shape)))
-        return dense_subproblems(self.frame, local, B)
+        smooth = DenseSubproblems.of(self.frame.shape, local, B, self.frame.settings.qp_solver)
+        return CutSubproblems(smooth) if isinstance(local, Cuts) else smooth
 
     def of_violation(self, local: Linearisation, rows: Integers) -> Array | None:
         """The convex part of sum_i r_i H_i, which Gauss and Newton leave out of |r|^2 / 2."""
@@ -105,11 +106,6 @@ class DenseHessians:
         (k, count, n, _) = self.known.hessians.shape
         total = (weights[:, None] @ self.known.hessians.reshape(k, count, -1)).reshape(k, n, n)
         return total * _areas(self.frame.scaling.lengths_since(self.known.x, self.X))
-
-
-def dense_subproblems(frame: Frame, local: Linearisation, B: Array) -> Subproblems:
-    smooth = DenseSubproblems.of(frame.shape, local, B, frame.settings.qp_solver)
-    return CutSubproblems(smooth) if isinstance(local, Cuts) else smooth
 
 
 def convex_part(matrices: Array) -> Array:

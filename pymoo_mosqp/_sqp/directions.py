@@ -6,7 +6,7 @@ import numpy as np
 
 from .._matrices import SMALL
 from .._model.rounds import Task, pause
-from .._table import Array, Cells, Integers, Mask, joined
+from .._table import Array, Cells, Integers, Mask, batches, joined
 from .curvature import DenseHessians
 from .cuts import Cuts
 from .exact_curvature import ExactHessians
@@ -19,6 +19,7 @@ from .settings import Frame
 from .subproblem import Direction, Subproblems
 
 HessianModel = DenseHessians | LargeHessians | ExactHessians
+PAUSE_AFTER = 2000  # variables of subproblems in all
 
 
 def models_of(frame: Frame, members: Iterates, jacobians: Cells) -> Linearisation:
@@ -35,7 +36,8 @@ def hessians_of(frame: Frame, members: Iterates, local: Linearisation) -> DenseH
 def best_hessians(
     frame: Frame, source: HessianSource, members: Iterates, local: Linearisation
 ) -> Task[HessianModel]:
-    if source.has_hessian:
+    """The supplied ones, unless the members stand on kinks, which no second derivative shows."""
+    if source.has_hessian and not isinstance(local, Cuts):
         return (yield from ExactHessians.at(frame, source.hessians_at, members, local))
     return hessians_of(frame, members, local)
 
@@ -69,11 +71,11 @@ def directions(
 def solved(
     hessians: HessianModel, subproblems: Subproblems, rows: Integers, levels: Array
 ) -> Task[Direction]:
-    """Large subproblems take long, so a time limit may end the generation before each one."""
+    """Large subproblems take long, so a time limit may end the generation between them."""
     if not hessians.is_dear:
         return subproblems.solve(rows, levels)
     found = []
-    for i in range(len(rows)):
+    for part in batches(len(rows), hessians.frame.shape.n_var, PAUSE_AFTER):
         yield pause(hessians.frame.shape)
-        found.append(subproblems.solve(rows[i : i + 1], levels[i : i + 1]))
+        found.append(subproblems.solve(rows[part], levels[part]))
     return joined(found)

@@ -8,16 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._matrices import SMALL, Matrix, entries, is_sparse, rows_of_entries, with_entries
+from .._matrices import SMALL, DenseStack, Matrix, entries, is_sparse, rows_of_entries, with_entries
 from .._model.rounds import Task
+from .._model.shape import Shape
 from .._table import Array, Cells, Integers
-from .curvature import convex_part, dense_subproblems, first_curvature
+from .curvature import convex_part, first_curvature
 from .large_curvature import Hessian
 from .large_subproblem import LargeSubproblems
 from .linearisation import Linearisation, constraint_residuals
 from .members import Iterates
 from .settings import Frame
-from .subproblem import Subproblems
+from .subproblem import DEPENDENT, DenseSubproblems, Subproblems, binding
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,10 @@ class ExactHessians:
         local: Linearisation,
     ) -> Task[ExactHessians]:
         residuals = constraint_residuals(frame.shape, local.levels)
-        weights = np.where(members.restores[:, None], residuals, local.multipliers) / local.units
+        weights = (
+            np.where(members.restores[:, None], residuals, _fitted_multipliers(frame.shape, local))
+            / local.units
+        )
         found = yield from hessians_at(members.X, weights)
         matrices = [_in_lengths(matrix, lengths) for matrix, lengths in zip(found, local.lengths)]
         for i, matrix in enumerate(matrices):
@@ -50,12 +54,34 @@ class ExactHessians:
 
     def subproblems(self, local: Linearisation) -> Subproblems:
         if not self.is_dear:
-            return dense_subproblems(self.frame, local, np.array(self.matrices))
+            return DenseSubproblems.of(
+                self.frame.shape, local, np.array(self.matrices), self.frame.settings.qp_solver
+            )
         no_pairs = np.empty((0, self.frame.shape.n_var)), np.empty(0)
         return LargeSubproblems.of(self.frame, local, [Hessian(S, 0.0, *no_pairs) for S in self.matrices])
 
     def of_violation(self, local: Linearisation, rows: Integers) -> Array | None:
         return None if self.is_dear else convex_part(np.array(self.matrices)[rows])
+
+
+def _fitted_multipliers(shape: Shape, local: Linearisation) -> Array:
+    """The guessed weights, with least-squares multipliers of the binding constraints (Nocedal and Wright, 18.21).
+
+    Those of a convexified subproblem grow with its B, which would then grow with them. Sparse subproblems
+    keep B wherever they can, so their multipliers stay.
+    """
+    if not isinstance(local.rows, DenseStack) or shape.n_var > SMALL or shape.n_rows == shape.n_obj:
+        return local.multipliers
+    binds, held = binding(shape, local)
+    is_objective = np.arange(shape.n_rows) < shape.n_obj
+    A, weights = (
+        local.rows.matrices * (binds & ~is_objective)[..., None] * ~held[:, None],
+        local.multipliers * is_objective,
+    )
+    normal = A.swapaxes(1, 2) @ A + DEPENDENT * np.eye(shape.n_var)
+    fitted = weights - (A @ np.linalg.solve(normal, local.rows.weighted(weights)[..., None]))[..., 0]
+    fitted[:, shape.columns["G"]] = fitted[:, shape.columns["G"]].clip(0)
+    return fitted
 
 
 def _in_lengths(matrix: Matrix, lengths: Array) -> Matrix:

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .._matrices import SMALL, Matrix, dense, from_entries, rows_of_entries, stack
+from .._matrices import SMALL, Assembly, Matrix, dense, rows_of_entries, stack
 from .._model.rounds import Points, Task
 from .._model.scaling import Scaling
 from .._model.shape import Shape
@@ -60,12 +60,9 @@ def least_violation(
     if n > SMALL:
         rows = sparse.csr_array(rows)
         everything = np.arange(len(weights))
-        A = from_entries(
-            (len(b), len(weights)),
-            (rows_of_entries(rows), rows.indices, rows.data),
-            (elastic, everything[n:], -1.0),
-        )
-        P = from_entries((len(weights), len(weights)), (everything, everything, weights))
+        blocks = (rows_of_entries(rows), rows.indices), (elastic, everything[n:])
+        A = Assembly.of((len(b), len(weights)), *blocks).filled(rows.data, -np.ones(len(elastic)))
+        P = sparse.csr_array(sparse.diags(weights))
         program = sparse_qp.SparseProgram(P, 0 * weights, A, np.r_[low, floor], np.r_[high, b])
         found = sparse_qp.solve(program, np.r_[np.select([low == 0, high == 0], [-1, 1]), levels > 0])
     else:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,8 @@ import qdldl
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from .._matrices import rows_of_entries, with_entries
-from .._table import Array, Integers, Mask
+from .._matrices import Assembly, by_pattern, rows_of_entries, with_entries
+from .._table import Array, Mask
 
 # There is no pivoting to avoid zeros, so the diagonal is moved away from them; refinement removes the error.
 STABLE = 1e-8  # the root of the machine's precision (Gill, Saunders and Shinnerl, 1996)
@@ -21,51 +20,69 @@ FINE = 1e-10  # for a fine grid, whose least singular values the other hides; ro
 REFINEMENTS = 3
 SETTLED = 1e-12  # of the rows' equations; a fine grid's multipliers are huge, and magnify what is left
 ITERATIONS = 20  # of GMRES, which needs about one for each singular value that is still hidden
-PATTERNS = 4  # kept with their orderings, which take ten times as long as a factorisation
 
-_recent = threading.local()
+
+class Layout:
+    """What the matrices of one pattern share. Ordering it takes ten times as long as a factorisation."""
+
+    def __init__(self, P: sparse.csr_array, A: sparse.csr_array) -> None:
+        (count, n), below = A.shape, rows_of_entries(A) + A.shape[1]
+        diagonal = np.arange(n + count)
+        blocks = (rows_of_entries(P), P.indices), (below, A.indices), (A.indices, below), (diagonal, diagonal)
+        self.assembly = Assembly.of((n + count, n + count), *blocks)
+        whole = self.assembly.pattern
+        # The lower triangle by rows is the upper one by columns, each of which ends in its diagonal entry.
+        self.triangle = np.flatnonzero(whole.indices <= rows_of_entries(whole))
+        self.rows, self.columns = (
+            whole.indices[self.triangle].astype(int),
+            rows_of_entries(whole)[self.triangle],
+        )
+        self.upper = sparse.csc_matrix(
+            (1.0 * (self.rows == self.columns), (self.rows, self.columns)), whole.shape
+        )
+        self.diagonal = self.upper.indptr[1:].astype(int) - 1
+        self.signs = np.where(diagonal < n, 1.0, -1.0)
+        self._own = threading.local()
+
+    @property
+    def solver(self) -> Any:
+        if not hasattr(self._own, "solver"):
+            self._own.solver = qdldl.Solver(self.upper, upper=True)
+        return self._own.solver
+
+
+_layout = by_pattern(Layout)
 
 
 @dataclass(frozen=True)
 class KKT:
     """The matrix [[P, A'], [A, 0]]. A *face* keeps some of its variables free, and some of its rows."""
 
-    P: sparse.csr_array
-    A: sparse.csr_array
-    upper: sparse.csc_matrix  # the triangle; each column ends in its diagonal entry
-    columns: Integers  # of the triangle's entries
+    n: int  # variables
+    matrix: sparse.csr_array
+    layout: Layout
 
     @classmethod
     def of(cls, P: sparse.csr_array, A: sparse.csr_array) -> KKT:
-        (count, n) = A.shape
-        owners = rows_of_entries(P)
-        diagonal = np.arange(n + count)
-        above = P.indices >= owners
-        rows = np.concatenate([owners[above], A.indices, diagonal]).astype(np.intc)
-        columns = np.concatenate([P.indices[above], rows_of_entries(A) + n, diagonal]).astype(np.intc)
-        data = np.concatenate([P.data[above], A.data, np.zeros(n + count)])
-        upper = sparse.csc_matrix((data, (rows, columns)), (n + count, n + count))
-        return cls(P, A, upper, np.repeat(diagonal, np.diff(upper.indptr)))
+        layout = _layout(P, A)
+        return cls(A.shape[1], layout.assembly.filled(P.data, A.data, A.data, np.zeros(sum(A.shape))), layout)
 
-    def times(self, unknowns: Array) -> Array:
-        """The product with z and the rows' multipliers."""
-        z, multipliers = unknowns[: self.P.shape[0]], unknowns[self.P.shape[0] :]
-        return np.concatenate([self.P @ z + self._transposed @ multipliers, self.A @ z])
-
-    def factors(self, kept: Mask, shift: Array | float = 0.0, regularisation: float = STABLE) -> Any:
+    def factors(self, kept: Mask, shift: Array | float = 0.0) -> Any:
         """The factors on a face, which hold until the next call; None unless P + diag(shift) is convex there.
 
         It is if D has one positive entry for each variable (Nocedal and Wright, Theorem 16.3).
         """
-        signs = np.where(np.arange(len(kept)) < self.P.shape[0], 1.0, -1.0)
-        diagonal = self.upper.indptr[1:] - 1
-        solver = self._ordered
-        data = self.upper.data * (kept[self.upper.indices] & kept[self.columns])
-        data[diagonal] = np.where(kept, data[diagonal] + shift + regularisation * signs, signs)
-        solver.update(with_entries(self.upper, data), upper=True)
+        solver = self._factorised(kept, shift, STABLE)
         pivots = solver.factors()[1]
-        convex = (pivots > 0).sum() == self.P.shape[0] and (pivots < 0).sum() == self.A.shape[0]
+        convex = np.count_nonzero(pivots > 0) == self.n and np.count_nonzero(pivots < 0) == len(kept) - self.n
         return solver if convex else None
+
+    def _factorised(self, kept: Mask, shift: Array | float, regularisation: float) -> Any:
+        layout, diagonal, signs = self.layout, self.layout.diagonal, self.layout.signs
+        data = self.matrix.data[layout.triangle] * (kept[layout.rows] & kept[layout.columns])
+        data[diagonal] = np.where(kept, data[diagonal] + shift + regularisation * signs, signs)
+        layout.solver.update(with_entries(layout.upper, data), upper=True)
+        return layout.solver
 
     def refined(self, kept: Mask, right: Array, start: Array) -> Array | None:
         """The unknowns of a face, many digits nearer to solving its equations; None if it is not convex.
@@ -74,11 +91,11 @@ class KKT:
         """
 
         def residual(unknowns: Array) -> Array:
-            return (right - self.times(unknowns)) * kept
+            return (right - self.matrix @ unknowns) * kept
 
         def missed(unknowns: Array) -> float:
             """What is left of the rows' equations, for a z of length 1."""
-            n = self.P.shape[0]
+            n = self.n
             return float(
                 np.abs(residual(unknowns)[n:]).max(initial=0) / (np.abs(unknowns[:n]).max() + 1e-300)
             )
@@ -91,29 +108,16 @@ class KKT:
         if (factors := self.factors(kept)) is None:
             return None
         stable = refine(factors, start)
-        if missed(stable) <= SETTLED or (factors := self.factors(kept, regularisation=FINE)) is None:
+        if missed(stable) <= SETTLED:
             return stable
+        factors = self._factorised(kept, 0.0, FINE)
         fine = refine(factors, stable)
         if SETTLED < missed(fine) < missed(stable):
             shape = len(kept), len(kept)
-            preconditioned = LinearOperator(shape, lambda u: factors.solve(self.times(u) * kept), dtype=float)
+            preconditioned = LinearOperator(
+                shape, lambda u: factors.solve(self.matrix @ u * kept), dtype=float
+            )
             fine += gmres(
                 preconditioned, factors.solve(residual(fine)), rtol=1e-4, restart=ITERATIONS, maxiter=1
             )[0]
         return min(stable, fine, key=missed)
-
-    @cached_property
-    def _transposed(self) -> sparse.csc_array:
-        return self.A.T
-
-    @cached_property
-    def _ordered(self) -> Any:
-        """A solver that has ordered this pattern. Most programs of a run share one."""
-        pattern = self.upper.indptr.tobytes(), self.upper.indices.tobytes()
-        known = vars(_recent).setdefault("solvers", {})
-        if pattern not in known:
-            if len(known) >= PATTERNS:
-                del known[next(iter(known))]
-            identity = with_entries(self.upper, 1.0 * (self.upper.indices == self.columns))
-            known[pattern] = qdldl.Solver(identity, upper=True)
-        return known[pattern]

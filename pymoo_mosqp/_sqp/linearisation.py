@@ -192,7 +192,7 @@ def violations(shape: Shape, levels: Array) -> Array:
 
 def constraint_residuals(shape: Shape, levels: Array) -> Array:
     """The violations as weights on all rows, (k, n_rows), with zeros for the objectives."""
-    return np.pad(violations(shape, levels), ((0, 0), (shape.n_obj, 0)))
+    return np.concatenate([np.zeros((len(levels), shape.n_obj)), violations(shape, levels)], axis=1)
 
 
 def infeasibility(shape: Shape, levels: Array) -> Array:

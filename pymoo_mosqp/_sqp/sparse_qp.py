@@ -43,8 +43,9 @@ class SparseProgram:
     def checked(self, z: Array, multipliers: Array) -> qp.Solutions:
         n = len(z)
         curvature = self.P @ z
-        gradient = curvature + self.q + multipliers[:n] + self.A.T @ multipliers[n:]
-        parts = z, multipliers, np.r_[z, self.A @ z], self.lower, self.upper, curvature, gradient
+        products = self.kkt.matrix @ np.concatenate([z, multipliers[n:]])
+        gradient = products[:n] + self.q + multipliers[:n]
+        parts = z, multipliers, np.concatenate([z, products[n:]]), self.lower, self.upper, curvature, gradient
         return qp.judged(*(part[None] for part in parts))
 
 
@@ -79,16 +80,16 @@ def by_active_set(program: SparseProgram, sides: Array, start: Array) -> qp.Solu
     for _ in range(ROUNDS):
         limits = np.where(sides > 0, upper, lower)
         binds = sides != 0
-        right = np.r_[-program.q, np.where(binds, limits, 0)[n:]]
+        right = np.concatenate([-program.q, np.where(binds, limits, 0)[n:]])
         start = np.where(is_row, start * binds, np.where(binds, limits, start))
         if (unknowns := program.kkt.refined(binds == is_row, right, start)) is None:
             return None
-        products = program.kkt.times(unknowns)
+        products = program.kkt.matrix @ unknowns
         multipliers = np.where(is_row, unknowns, right - products) * binds
         levels = np.where(is_row, products, unknowns)
 
         freed = (multipliers * sides < -slight) & (lower < upper)
-        new = np.select([freed, binds, levels > upper + slight, levels < lower - slight], [0, sides, 1, -1])
+        new = np.where(binds, sides * ~freed, 1 * (levels > upper + slight) - (levels < lower - slight))
         if changes := int(np.count_nonzero(new != sides)):
             if changes > max(PROGRESS * wrong, FEW):
                 return None

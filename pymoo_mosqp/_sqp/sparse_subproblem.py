@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._matrices import from_entries, rows_of_entries
+from .._matrices import Assembly, as_sparse, by_pattern, rows_of_entries
 from .._model.shape import Shape
 from .._table import Array, Integers
 from . import sparse_qp
@@ -30,39 +30,24 @@ class SparseSubproblem:
     @classmethod
     def of(cls, shape: Shape, local: Linearisation, B: Hessian) -> SparseSubproblem:
         """The program of a single member, laid out as `subproblem.programs_of` does for dense ones."""
-        n = shape.n_var
-        m = shape.n_obj
-        size = local.size[0]
-        rank = len(B.V)
-        total = n + 1 + rank
-        rows = sparse.csr_array(local.rows.matrices[0])
+        n, m, size, rank = shape.n_var, shape.n_obj, local.size[0], len(B.V)
+        rows, S = as_sparse(local.rows.matrices[0]), None if B.S is None else as_sparse(B.S)
         objectives = local.rows.first_rows(m)[0]
-        norms = np.r_[np.maximum(np.linalg.norm(objectives, axis=1), size), np.ones(shape.n_rows - m)]
-        owners = rows_of_entries(rows)
-        lifted = shape.n_rows + np.arange(rank)
-        A = from_entries(
-            (shape.n_rows + rank, total),
-            (owners, rows.indices, rows.data / norms[owners]),
-            (np.arange(m), n, -size / norms[:m]),
-            (lifted[:, None], np.arange(n), B.V / np.sqrt(size)),
-            (lifted, n + 1 + np.arange(rank), -1.0),
-        )
-        diagonal = np.arange(total), np.arange(total), np.r_[np.full(n, B.gamma / size), 0, B.signs]
-        if B.S is None:
-            measured = None
-            P = from_entries((total, total), diagonal)
-        else:
-            S = sparse.csr_array(B.S)
-            measured = from_entries((total, total), (rows_of_entries(S), S.indices, S.data / size))
-            P = measured + from_entries((total, total), diagonal) if B.gamma or rank else measured
-        q = np.r_[local.rho[0] * objectives.sum(0) / size, 1, np.zeros(rank)]
+        norms = np.ones(shape.n_rows)
+        norms[:m] = np.maximum(np.linalg.norm(objectives, axis=1), size)
+        of_A, of_P = _assemblies(rows, S, m, rank)
+        scaled = rows.data / norms[rows_of_entries(rows)]
+        A = of_A.filled(scaled, -size / norms[:m], B.V.ravel() / np.sqrt(size), np.full(rank, -1.0))
+        measured = np.empty(0) if S is None else S.data / size
+        P = of_P.filled(measured, np.full(n, B.gamma / size), np.zeros(1), B.signs)
+        indefinite = None if S is None else of_P.filled(measured, np.zeros(n + 1 + rank))
+        q = np.concatenate([local.rho[0] * objectives.sum(0) / size, [1], np.zeros(rank)])
 
         (lower,), (upper,) = local.box
-        free = np.full(1 + rank, np.inf)
-        limits = np.zeros(A.shape[0])
-        program = SparseProgram(P, q, A, np.r_[lower, -free, limits], np.r_[upper, free, limits], measured)
-        sides = np.r_[expected_sides(shape, local, 1 + rank)[0], np.ones(rank)]
-        return cls(shape, local, program, sides, norms)
+        free, limits = np.full(1 + rank, np.inf), np.zeros(A.shape[0])
+        lower, upper = np.concatenate([lower, -free, limits]), np.concatenate([upper, free, limits])
+        sides = np.concatenate([expected_sides(shape, local, 1 + rank)[0], np.ones(rank)])
+        return cls(shape, local, SparseProgram(P, q, A, lower, upper, indefinite), sides, norms)
 
     def solve(self, members: Integers, levels: Array) -> Direction:
         shape = self.shape
@@ -73,3 +58,18 @@ class SparseSubproblem:
         lower[rows] = np.where(np.arange(shape.n_rows) < shape.n_obj + shape.n_ieq, -np.inf, upper[rows])
         found = sparse_qp.solve(replace(self.program, lower=lower, upper=upper), self.sides)
         return as_direction(shape, self.local, found, found.multipliers[:, rows] / self.norms)
+
+
+@by_pattern
+def _assemblies(
+    rows: sparse.csr_array, S: sparse.csr_array | None, m: int, rank: int
+) -> tuple[Assembly, Assembly]:
+    """Of A, from the outputs' rows, t, V and u; and of P, from S and the diagonal."""
+    count, n = rows.shape
+    lifted, diagonal = count + np.arange(rank), np.arange(n + 1 + rank)
+    blocks = (rows_of_entries(rows), rows.indices), (np.arange(m), n), (lifted[:, None], np.arange(n))
+    measured = () if S is None else ((rows_of_entries(S), S.indices),)
+    return (
+        Assembly.of((count + rank, len(diagonal)), *blocks, (lifted, diagonal[n + 1 :])),
+        Assembly.of((len(diagonal),) * 2, *measured, (diagonal, diagonal)),
+    )

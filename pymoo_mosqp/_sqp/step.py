@@ -52,12 +52,7 @@ class Stepper:
         if hessians.is_dear or (self.oracle.has_hessian and not isinstance(local, Cuts)):
             members, verdict, done = yield from self._moved_if_need_be(members, local, behind)
         else:
-            best = (
-                (yield from best_hessians(frame, self.oracle, members, local))
-                if self.oracle.has_hessian
-                else hessians
-            )
-            members, verdict, done = yield from self._moved(members, local, best, behind)
+            members, verdict, done = yield from self._moved(members, local, hessians, behind)
         members.criticality[:] = verdict.criticality
 
         doubted = done & (verdict.status == int(Status.CONVERGED)) & (members.thorough | (members.steps > 0))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._matrices import Matrix
 from .._pymoo.adapter import Outputs, Variables
 from .._table import Array, Mask
 from ._common import element_names, tool
@@ -70,9 +71,13 @@ class CasadiProblem(Symbolic):
         )
         names = [f"g[{row}]" for row in range(opti.g.numel())]
         limits = _numbers(opti, opti.lbg), _numbers(opti, opti.ubg)
-        are_linear = _may_be_bounds(function)[len(goals) :]
+        try:
+            self._plain, are_linear = function, _may_be_bounds(function)
+        except RuntimeError:
+            self._plain = _differentiable(x, outputs)
+            are_linear = _may_be_bounds(self._plain)
         super().__init__(
-            function, free, Outputs(list(goals), names, *limits, are_linear=are_linear), **kwargs
+            function, free, Outputs(list(goals), names, *limits, are_linear=are_linear[len(goals) :]), **kwargs
         )
 
     def load(self, x: Any) -> None:
@@ -81,11 +86,15 @@ class CasadiProblem(Symbolic):
         for symbol, values in zip(self._symbols, np.split(design, ends)):
             self._model.set_initial(symbol, values.reshape(symbol.shape, order="F"))
 
+    def _linearised(self, x: Array) -> tuple[Matrix, Array]:
+        jacobian, values = self._plain.factory("linear", ["i0"], ["jac:o0:i0", "o0"])(x)
+        return jacobian.sparse(), values.full().ravel()
+
     def _settings(self) -> list[Any]:
         return [self._model.g.numel(), *_numbers(self._model, self._model.p).tolist()]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_symbols": []}
+        return {**super().__getstate__(), "_symbols": [], "_plain": None}
 
 
 def _numbers(opti: Any, expression: Any) -> Array:
@@ -153,9 +162,22 @@ def _fastest(function: Any) -> Any:
     return function
 
 
+def _differentiable(x: Any, outputs: Any) -> Any:
+    """A Function of the outputs, with NaN for those that hold a Callback or the like without derivatives."""
+    import casadi as ca
+
+    def kept(part: Any) -> Any:
+        with suppress(RuntimeError):
+            ca.which_depends(part, x, 2, True)
+            return part
+        return (
+            ca.vertcat(*map(kept, parts)) if len(parts := part.primitives()) > 1 else ca.DM.nan(*part.shape)
+        )
+
+    return ca.Function("plain", [x], [ca.densify(kept(outputs))])
+
+
 def _may_be_bounds(function: Any) -> Mask:
     """Marks the outputs that are linear, and depend on one variable in any way, even through a condition."""
-    counts = np.bincount(function.sparsity_jac(0, 0).row(), minlength=function.numel_out(0))
-    with suppress(RuntimeError):  # it needs derivatives
-        return (counts == 1) & ~np.array(function.which_depends("i0", ["o0"], 2, True))
-    return np.zeros(len(counts), bool)
+    counts = np.bincount(np.array(function.jac_sparsity(0, 0).row(), int), minlength=function.numel_out(0))
+    return (counts == 1) & ~np.array(function.which_depends("i0", ["o0"], 2, True))

@@ -101,7 +101,8 @@ class JaxProblem(Adapter):
 
         functions = {
             "values": jax.vmap(f),
-            "jacobian": jax.jacfwd(f) if self._counts[0] <= self._counts[1] else jax.jacrev(f),
+            "forward": jax.jacfwd(f),
+            "reverse": jax.jacrev(f),
             "hessian": lambda x, multipliers: jax.jacfwd(gradient(multipliers))(x),
             "right": lambda x, V: jax.vmap(lambda v: jax.jvp(f, (x,), (v,))[1])(V),
             "left": lambda x, W: jax.vmap(jax.vjp(f, x)[1])(W)[0],
@@ -126,8 +127,8 @@ class JaxProblem(Adapter):
         return Compression((count, n)), Compression((n, n))
 
     def _jacobian(self, x: Array) -> Matrix:
-        if min(self._counts) <= SMALL:
-            return self._call("jacobian", x)
+        if min(self._counts) <= SMALL or len(self._modes) < 2:
+            return self._call(self._modes[0], x)
         return self._compressions[0].matrix(partial(self._call, "right", x), partial(self._call, "left", x))
 
     def _hessian(self, x: Array, multipliers: Array) -> Matrix:
@@ -137,8 +138,14 @@ class JaxProblem(Adapter):
         return self._compressions[1].matrix(products, products)
 
     @cached_property
+    def _modes(self) -> list[str]:
+        """The ways in which JAX can differentiate the function, the cheaper first."""
+        modes = ["forward", "reverse"] if self._counts[0] <= self._counts[1] else ["reverse", "forward"]
+        return [mode for mode in modes if self._can(mode, self.x0)]
+
+    @property
     def has_jacobian(self) -> bool:
-        return self._can("jacobian", self.x0)
+        return bool(self._modes)
 
     @cached_property
     def has_hessian(self) -> bool:

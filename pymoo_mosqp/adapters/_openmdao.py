@@ -80,6 +80,8 @@ class OpenMDAOProblem(Adapter):
             )
         if not isinstance(problem, om.Problem):
             raise TypeError(f"OpenMDAOProblem needs an openmdao.api.Problem; got a {type(problem).__name__}.")
+        if problem.model.comm is None:
+            raise RuntimeError("OpenMDAOProblem needs a problem whose setup() has been called.")
         problem.final_setup()
         self._model, model = problem, problem.model
         inputs, objectives, constraints = (

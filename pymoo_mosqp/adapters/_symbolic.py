@@ -8,48 +8,66 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._matrices import Matrix, with_entries
+from .._matrices import DENSE_SHARE, Matrix, with_entries
 from .._pymoo.adapter import Adapter
 from .._table import Array
 from ._common import most_hessian_entries
 
 
-class SparseFunction:
-    """A matrix expression, as a function that returns SciPy's matrices of one pattern."""
+class MatrixFunction:
+    """A matrix expression, as a function that returns arrays, or SciPy's matrices of one pattern."""
 
     def __init__(self, inputs: list[Any], expression: Any) -> None:
         import casadi
 
+        self.shape, self.pattern = expression.shape, None
+        if _is_dense(expression):
+            expression = casadi.densify(expression)
+        else:
+            starts, columns = (np.array(own, np.intc) for own in expression.sparsity().get_crs())
+            self.pattern = sparse.csr_array((np.zeros(len(columns)), columns, starts), self.shape)
+            self.pattern.sum_duplicates()  # it has none, but SciPy then knows
         self.function = casadi.Function("matrix", inputs, [expression.T])  # CasADi stores columns
-        starts, columns = (np.array(own, np.intc) for own in self.function.sparsity_out(0).get_ccs())
-        self.pattern = sparse.csr_array((np.zeros(len(columns)), columns, starts), expression.shape)
 
-    def __call__(self, *arguments: Array) -> sparse.csr_array:
-        return with_entries(self.pattern, _call(self.function, *arguments))
+    def __call__(self, *arguments: Array) -> Matrix:
+        (data,) = _mapped(self.function, *(own[None] for own in arguments))
+        return data.reshape(self.shape) if self.pattern is None else with_entries(self.pattern, data)
 
 
-def _call(function: Any, *arguments: Array) -> Array:
-    """The nonzeros of the result, or NaN if an integrator or a root finder inside has failed.
+def _is_dense(matrix: Any) -> bool:
+    return bool(matrix.nnz() > DENSE_SHARE * matrix.size1() * matrix.size2())
+
+
+def _mapped(function: Any, *arguments: Array) -> Array:
+    """The result's nonzeros for each row of the arguments; NaN where an integrator or a root finder fails.
 
     A buffer spares CasADi's conversions from and to NumPy, which take longer than most models do.
     """
-    arrays, result = [np.array(own, dtype=float) for own in arguments], np.empty(function.nnz_out(0))
-    buffer, run = function.buffer()
-    for place, array in enumerate(arrays):
-        buffer.set_arg(place, array.data)
-    buffer.set_res(0, result.data)
-    try:
-        run()
-    except RuntimeError:
-        return np.full_like(result, np.nan)
-    return np.full_like(result, np.nan) if buffer.ret() else result
+    arrays = [np.require(own, float, ["C", "W"]) for own in arguments]
+    results, (buffer, run) = np.empty((len(arrays[0]), function.nnz_out(0))), function.buffer()
+    for result, *rows in zip(results, *arrays):
+        for place, row in enumerate(rows):
+            buffer.set_arg(place, row.data)
+        buffer.set_res(0, result.data)
+        try:
+            run()
+            has_failed = buffer.ret()
+        except RuntimeError:
+            has_failed = True
+        if has_failed:
+            result[:] = np.nan
+    return results
 
 
 class Symbolic(Adapter):
     """The recipe is that Function."""
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _ = self._slopes, self._bends  # now, so that no run's time limit pays for them
+
     def _outputs(self, X: Array) -> Array:
-        return np.array([_call(self._recipe, x) for x in X])
+        return _mapped(self._recipe, X)
 
     def _jacobian(self, x: Array) -> Matrix:
         assert self._slopes is not None
@@ -74,26 +92,27 @@ class Symbolic(Adapter):
         return x, self._recipe.call([x], True)[0]
 
     @cached_property
-    def _slopes(self) -> SparseFunction | None:
+    def _slopes(self) -> MatrixFunction | None:
         """None for a model with a part that CasADi cannot differentiate, such as a Callback."""
         import casadi
 
         x, outputs = self._expressions
         try:
-            return SparseFunction([x], casadi.jacobian(outputs, x))
+            return MatrixFunction([x], casadi.jacobian(outputs, x))
         except RuntimeError:
             return None
 
     @cached_property
-    def _bends(self) -> SparseFunction | None:
+    def _bends(self) -> MatrixFunction | None:
         import casadi
 
         x, outputs = self._expressions
         multipliers = type(x).sym("multipliers", outputs.numel())
         try:
             gradient = casadi.gradient(casadi.dot(multipliers, outputs), x)
-            if casadi.jacobian_sparsity(gradient, x).nnz() > most_hessian_entries(x.numel()):
+            if (pattern := casadi.jacobian_sparsity(gradient, x)).nnz() > most_hessian_entries(x.numel()):
                 return None
-            return SparseFunction([x, multipliers], casadi.jacobian(gradient, x, {"symmetric": True}))
+            options = {"symmetric": not _is_dense(pattern)}  # whose colouring takes minutes on a dense one
+            return MatrixFunction([x, multipliers], casadi.jacobian(gradient, x, options))
         except RuntimeError:
             return None

@@ -21,7 +21,7 @@ from ..front import Front
 from ..selection import spread_out
 from ..work import Work
 
-SIZE, GENERATIONS = 40, 30  # in one round
+SIZE, GENERATIONS = 40, 60  # in one round
 CROSSOVER_INDEX, MUTATION_INDEX = 15, 20  # pymoo's for NSGA-II
 LEAST_SHIFT = 0.03  # of a difference; parents span the whole front, so useful moves are often far shorter
 SHIFTED_MUTATION = 0.2  # of the usual rate; more would spoil the moves that are not along the axes

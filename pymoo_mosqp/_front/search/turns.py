@@ -20,13 +20,12 @@ from .coordinate import coordinate_search
 from .genetic import next_population
 from .multistart import multistart, relaxation
 
-# The turns on a rugged problem. CMA-ES has the most, as each of its runs improves only one point.
-ORDER = ["lines", "cma", "lines", "cma", "genetic", "cma", "sample", "cma"]
+EVOLUTION = "cma", "genetic"  # the one that has gained last gets most turns; at first, CMA-ES does
 CMA_RUNS = 4  # with too little left for so many, the genetic algorithm takes their turns
 EFFORT = 128  # points of a sample, or on the lines through one point
 FEW_VARIABLES = 16  # with more, so few points show too little
 SAMPLE_SHARE, LARGEST_SAMPLE = 0.1, 4096  # of a limit: what the samples take in all, and in any case
-REFINING = 0.2  # of a limit: the least that is kept for refining what the searches find
+REFINING = 0.1  # of a limit: the least that is kept for refining what the searches find
 PATIENCE = 1, 10  # rounds of each search in a row without a gain: without a limit, and with one
 MOST_ROUNDS = 100
 PAID = 3  # times a worthwhile lead: the mean gain of a round that counts
@@ -42,6 +41,7 @@ class Search:
     ends: Tabu  # of pieces, through which lines have been laid
     rounds: tuple[str, ...] = ()
     turn: int = 0  # the place in the order; a search that gains keeps it
+    favourite: str = EVOLUTION[0]
     violation: float = 0  # the least before the last round
     failures: int = 0  # rounds since the last gain
     before: Array = field(default_factory=lambda: np.empty(0))  # the front's objectives before the last round
@@ -88,6 +88,7 @@ class Search:
     def _is_due(self, front: Front, work: Work) -> bool:
         if self.failures and _has_gained(front, self.before):  # which may show only once gaps are filled
             self.failures = 0
+            self.favourite = self.rounds[-1] if self.rounds[-1] in EVOLUTION else self.favourite
             self.has_local_fronts |= not front.shape.is_mixed
         if front.scaled_violation(front.archive).min() < self.violation / 2:
             self.failures = 0
@@ -107,13 +108,16 @@ class Search:
             len(front.rows) and not (self.is_rugged or _is_rough(front))
         ):
             return ["lines", "sample"]
-        return ORDER if work.has_limit else ["sample", "cma", "lines"]
+        if not work.has_limit:
+            return ["sample", "cma", "lines"]
+        most, other = sorted(EVOLUTION, key=lambda name: name != self.favourite)
+        return ["lines", most, "lines", most, other, most, "sample", most]
 
     def take_turn(self, front: Front, work: Work) -> Task[FrontMembers]:
         """One round of the next search. The first lays lines through the middle, and takes a sample."""
         spent, order = work.spent, self._order(front, work)
         self.turn += bool(self.failures)
-        name = order[self.turn % len(order)] if self.rounds else "lines"
+        name = order[self.turn % len(order)] if self.failures else ("lines", *self.rounds)[-1]
         self.violation = front.scaled_violation(front.archive).min()
         if name == "cma" and work.spare < CMA_RUNS * CMA_EFFORT * front.shape.n_var:
             name = "genetic"
