@@ -22,10 +22,10 @@ class Region:
 
     @classmethod
     def of(cls, given: Any, names: Sequence[str], senses: Array) -> Region:
-        """From the option `region`, whose limits are in the objectives' own senses: -1 for a maximised one."""
+        """From the option `region`, whose limits are in the objectives' own senses: -1 if maximised."""
         pairs = by_objective("region", checked_limits(given), names)
-        limits = [(j, *sorted(float(senses[j]) * limit for limit in pairs[j])) for j in sorted(pairs)]
-        return cls(tuple((j, least, most) for j, least, most in limits if np.isfinite([least, most]).any()))
+        signed = {j: [float(senses[j]) * limit for limit in pairs[j]] for j in sorted(pairs)}
+        return cls(tuple((j, min(pair), max(pair)) for j, pair in signed.items() if np.isfinite(pair).any()))
 
     def __bool__(self) -> bool:
         return bool(self.limits)

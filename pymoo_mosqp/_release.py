@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
-
-PACKAGE = Path(__file__).parent
 
 
 def code_digest(folder: Path) -> str:
@@ -19,10 +16,4 @@ def code_digest(folder: Path) -> str:
     return digest.hexdigest()
 
 
-def _version() -> str:
-    with suppress(metadata.PackageNotFoundError):
-        return metadata.version("pymoo-mosqp")
-    return "not installed"
-
-
-ENGINE = f"{_version()} {code_digest(PACKAGE)}"  # on import, as the files may be upgraded during a long run
+ENGINE = code_digest(Path(__file__).parent)  # on import, as the files may be upgraded during a long run

@@ -19,9 +19,9 @@ import pyomo.environ as pe
 import pytest
 from formulas import count, solve
 from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.constraints.as_obj import ConstraintsAsObjective
 from pymoo.optimize import minimize
 from pymoo.parallelization import StarmapParallelization
-from pymoo.problems.zero_to_one import ZeroToOne
 from runs import ask_and_tell, assert_same_run, n_eval
 
 from pymoo_mosqp import MOSQP, compare, design_at, plot_front, refine, to_frame
@@ -165,8 +165,8 @@ def test_processes_give_the_same_values():
 
 
 def test_a_wrapper_or_a_choice_of_differences_leaves_the_tools_derivatives_out():
-    wrapped = solve(ZeroToOne(in_casadi()), pop_size=4)
-    assert wrapped.F.min(0) == pytest.approx([LEAST, LEAST])
+    wrapped = solve(ConstraintsAsObjective(in_casadi()), ("n_eval", 200), surrogate=False)
+    assert list(to_frame(wrapped))[3:6] == ["f0", "f1", "f2"]
     assert "CasADi" not in wrapped.message
     assert "Gradients: forward." in solve(in_casadi(), pop_size=4, gradient="forward").message
 

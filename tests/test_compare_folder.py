@@ -10,7 +10,9 @@ import subprocess
 import sys
 import tempfile
 import types
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +25,7 @@ from pymoo.core.problem import ElementwiseProblem
 from pymoo.core.variable import Choice, Integer
 from pymoo.operators.crossover.sbx import SBX
 from pymoo.problems import get_problem
+from pymoo.problems.functional import FunctionalProblem
 
 from pymoo_mosqp import Comparison, compare
 from pymoo_mosqp._study._fingerprint import fingerprint
@@ -104,6 +107,7 @@ def test_mixed_variables_are_saved_without_pickles(tmp_path):
 
     problem = Mixed(vars={"teeth": Integer(bounds=(1, 9)), "metal": Choice(options=["tin", "steel"])})
     result = study(tmp_path, problems=problem, algorithms=MixedVariableGA(6))
+    assert contents(study(tmp_path, problems=problem, algorithms=MixedVariableGA(6))) == contents(result)
     assert set(result.runs[0].X[0]) == {"teeth", "metal"}
     assert contents(Comparison.load(tmp_path)) == contents(result)
 
@@ -260,10 +264,6 @@ def test_a_killed_process_is_resumed_by_another(tmp_path):
     assert [run.seed for run in Comparison.load(tmp_path).runs] == [1, 2, 3]
 
 
-def mark(value):
-    return fingerprint(value, "value")
-
-
 def defined(source):
     """Return `it` from source code, as a notebook would define it."""
     scope = {"__name__": "notebook", "np": np, "types": types, **{kind.__name__: kind for kind in KINDS}}
@@ -313,37 +313,72 @@ def test_the_fingerprint_sees_a_change_and_survives_copying(template, one, other
         return "@".join(part.replace("@", value) for part in template.split("@@"))
 
     first = defined(source(one))
-    expected = mark(first)
-    assert mark(defined("\n# moved down\n" + source(one))) == expected
-    assert mark(copy.deepcopy(first)) == mark(first) == expected
-    assert mark(defined(source(other))) != expected
-
-
-def test_the_fingerprint_sees_a_module_imported_inside_a_function(tmp_path, monkeypatch):
-    (tmp_path / "beam_model.py").write_text("LOAD = 1")
-    monkeypatch.syspath_prepend(tmp_path)
-    function = defined("def it():\n from beam_model import LOAD\n return LOAD")
-    before = mark(function)
-    (tmp_path / "beam_model.py").write_text("LOAD = 2")
-    assert mark(function) != before
+    expected = fingerprint(first)
+    assert fingerprint(defined("\n# moved down\n" + source(one))) == expected
+    assert fingerprint(copy.deepcopy(first)) == fingerprint(first) == expected
+    assert fingerprint(defined(source(other))) != expected
 
 
 @pytest.mark.parametrize("make", [lambda: get_problem("zdt1"), NSGA2])
 def test_the_fingerprint_survives_pickling(make):
-    assert mark(pickle.loads(pickle.dumps(make()))) == mark(make())
+    assert fingerprint(pickle.loads(pickle.dumps(make()))) == fingerprint(make())
 
 
 def test_the_fingerprint_ignores_pymoos_cached_front():
     problem = get_problem("zdt1")
     problem.pareto_front()  # ZDT1's is computed, not fetched
-    assert mark(problem) == mark(get_problem("zdt1"))
+    assert fingerprint(problem) == fingerprint(get_problem("zdt1"))
 
 
 @pytest.mark.parametrize("opaque", [ctypes.pointer(ctypes.c_int()), np.frompyfunc(lambda x: x, 1, 1)])
-def test_what_cannot_be_fingerprinted_is_refused_with_a_remedy(tmp_path, opaque):
+def test_an_object_that_cannot_be_read_is_no_obstacle(tmp_path, started, opaque):
     problem = get_problem("bnh")
     problem.handle = opaque
-    with pytest.raises(TypeError, match=r"problem 'BNH'.*exclude_from_serialization"):
-        study(tmp_path, problems=problem)
-    problem.exclude_from_serialization = ["handle"]
-    assert study(tmp_path, problems=problem).runs[0].error is None
+    assert contents(study(tmp_path, problems=problem)) == contents(study(tmp_path, problems=problem))
+    assert started == [1, 2]
+
+
+class Outside(ElementwiseProblem):
+    """Its load, its limit and its noise come from a file, which no fingerprint sees."""
+
+    def __init__(self, file):
+        super().__init__(n_var=1, n_obj=2, n_ieq_constr=1, xl=0, xu=1)
+        self.file = file
+
+    def _evaluate(self, x, out):
+        load, limit, noise = json.loads(self.file.read_text())
+        out["F"], out["G"] = [x[0], load - x[0] + np.random.default_rng().normal(0, noise)], x[0] - limit
+
+
+@pytest.mark.parametrize("changed", [[1 + 1e-8, 2, 0], [1, 3, 0]], ids=["objective", "idle constraint"])
+@pytest.mark.parametrize("executor", [None, ThreadPoolExecutor(1)])
+def test_a_model_that_behaves_otherwise_is_run_again_and_kept_apart(tmp_path, started, changed, executor):
+    def with_file(numbers, seeds):
+        (tmp_path / "input").write_text(json.dumps(numbers))
+        return study(tmp_path, problems=Outside(tmp_path / "input"), seeds=seeds, executor=executor)
+
+    first = with_file([1, 2, 0], [1, 2])
+    with_file(changed, [3])
+    with_file(changed, [1, 3])
+    assert contents(with_file([1, 2, 0], [1, 2])) == contents(first)
+    assert started == [1, 2, 3, 1]
+    loaded = [(run.problem, run.seed) for run in Comparison.load(tmp_path).runs]
+    assert loaded == [("Outside", 1), ("Outside", 2), ("Outside #2", 3), ("Outside #2", 1)]
+
+
+def test_noise_is_no_change(tmp_path, started):
+    for load in 1, 1, 2:
+        (tmp_path / "input").write_text(json.dumps([load, 2, 1e-3]))
+        study(tmp_path, problems=Outside(tmp_path / "input"))
+    assert started == [1, 2, 1, 2]
+
+
+def test_a_change_of_jaxs_precision_is_seen(tmp_path, started, request):
+    import jax
+
+    request.addfinalizer(partial(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64))
+    problem = FunctionalProblem(1, [lambda x: float(jax.numpy.sin(x[0])), lambda x: -x[0]], xl=0, xu=1)
+    for is_double in False, False, True:
+        jax.config.update("jax_enable_x64", is_double)
+        study(tmp_path, problems=problem, seeds=1)
+    assert started == [1, 1]

@@ -12,15 +12,14 @@ import pymoo_mosqp
 from pymoo_mosqp import MOSQP, Comparison, compare
 
 STUDY = """
-import site, sys
-site.getusersitepackages = lambda: sys.argv[1]
+import sys
 sys.path.insert(0, sys.argv[1])
 import pymoo_mosqp, plant.model
 from pymoo.algorithms.moo.nsga2 import NSGA2
-from pymoo_mosqp.problems import get_problem
+from pymoo.problems import get_problem
 assert pymoo_mosqp.__file__.startswith(sys.argv[1])
 {more}
-problems = {{"plant": plant.model.Plant(), "ours": get_problem("BK1")}}
+problems = {{"plant": plant.model.Plant(), "bnh": get_problem("bnh")}}
 algorithms = {{"MOSQP": pymoo_mosqp.MOSQP(4, gradient="forward"), "NSGA2": NSGA2(4)}}
 pymoo_mosqp.compare(problems, algorithms, seeds=1, budget=8, folder=sys.argv[2])
 """
@@ -35,11 +34,10 @@ class Plant(ElementwiseProblem):
     def _evaluate(self, x, out):
         out["F"] = [x[0], physics.LOAD - x[0]]
 """
-METADATA = "Metadata-Version: 2.1\nName: {}\nVersion: {}\n{}"
 
 
 class Site:
-    """A folder of installed packages: a copy of ours, and a model that needs a third."""
+    """A folder of packages outside the environment, as on PYTHONPATH: a copy of ours, and a model."""
 
     def __init__(self, root):
         self.packages, self.runs = root / "site-packages", root / "runs"
@@ -48,18 +46,11 @@ class Site:
         self.write("plant/__init__.py", "")
         self.write("plant/model.py", MODEL)
         self.write("plant/physics.py", "LOAD = 1")
-        self.install("pymoo_mosqp", "1")
-        self.install("plant", "1", "Requires-Dist: steam (>=1)\n")
-        self.install("steam", "1")
 
     def write(self, name, text):
         (self.packages / name).parent.mkdir(exist_ok=True)
         with (self.packages / name).open("a") as file:
             file.write(text)
-
-    def install(self, name, version, more=""):
-        shutil.rmtree(self.packages / f"{name}-0.dist-info", ignore_errors=True)
-        self.write(f"{name}-0.dist-info/METADATA", METADATA.format(name, version, more))
 
     def newly_run(self, more=""):
         before = set(self.runs.glob("*.npz"))
@@ -81,22 +72,16 @@ def test_an_import_changes_nothing(site):
 
 def test_a_changed_solver_is_run_again(site):
     site.write("pymoo_mosqp/_sqp/qp.py", "RESIDUAL = 2e-8\n")
-    assert site.newly_run() == ["ours-MOSQP", "plant-MOSQP"]
-
-
-def test_another_version_is_run_again(site):
-    site.install("pymoo_mosqp", "2")
-    assert site.newly_run() == ["ours-MOSQP", "plant-MOSQP"]
+    assert site.newly_run() == ["bnh-MOSQP", "plant-MOSQP"]
 
 
 def test_any_file_of_an_installed_model_counts(site):
-    site.write("plant/physics.py", "0")
+    site.write("plant/physics.py", "\nSPARE = 2")
     assert site.newly_run() == ["plant-MOSQP", "plant-NSGA2"]
 
 
-def test_the_version_of_a_requirement_counts(site):
-    site.install("steam", "2")
-    assert site.newly_run() == ["plant-MOSQP", "plant-NSGA2"]
+def test_a_packages_version_counts(site):
+    assert site.newly_run("plant.__version__ = '2'") == ["plant-MOSQP", "plant-NSGA2"]
 
 
 def test_runs_of_release_0_1_load_and_are_not_reused(tmp_path):

@@ -95,30 +95,19 @@ if __name__ == "__main__":
 
 
 @needs_fork
-def test_workers_keep_what_is_their_own():
+def test_workers_keep_what_a_module_holds(tmp_path):
+    (tmp_path / "licence.py").write_text("import threading\nLOCK, LOAD = threading.Lock(), 1")
     cells = """
+import licence
 def connect():
-    global LOAD
-    LOAD = 2
+    licence.LOAD = 2
+def load():
+    with licence.LOCK:
+        return licence.LOAD
 with pool_of("fork", initializer=connect) as pool:
     show(pool)
-
-LOCK = threading.Lock()
-def load():
-    with LOCK:
-        return 3
-with pool_of("fork") as pool:
-    show(pool)
-
-def simulate():
-    return 4
-def load():
-    with pool_of("fork") as inner:
-        return inner.submit(simulate).result()
-with pool_of("fork") as pool:
-    show(pool)
 """
-    assert output("-c", NOTEBOOK + cells) == ["2", "3", "4"]
+    assert output("-c", NOTEBOOK + cells, cwd=tmp_path) == ["2"]
 
 
 @needs_fork

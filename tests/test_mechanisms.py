@@ -14,7 +14,10 @@ from runs import n_eval
 ABLATION = Path(__file__).parents[1] / "examples" / "ablation"
 FIRST_SEED = 101  # beyond those of the table in the docs, from which these cases were chosen
 SEEDS, MANY_SEEDS = 6, 40
-NOISY = "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES"
+NOISY = (
+    "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES",
+    "Optimism",
+)  # fmt: skip
 VOLUME, GAP, COST, CONVERGED = range(4)
 
 # A problem, and what is lost on it without the mechanism.
@@ -40,9 +43,8 @@ LOSSES = {
     "Surrogate": ("Ball, 50 evaluations", VOLUME),
     "Steps on the surrogate": ("Two equalities, 60 evaluations", VOLUME),
     "Warped outputs": ("Steep valleys, 50 evaluations", VOLUME),
-    "Optimism": ("Steep valleys, 50 evaluations", GAP),
+    "Optimism": ("ZDT3, 50 evaluations", VOLUME),
     "Caution": ("Ball, 50 evaluations", VOLUME),
-    "Members from the newest points": ("Two equalities, 60 evaluations", VOLUME),
     "The surrogate's Hessians": ("Rotated ellipsoids, unlimited evaluations", COST),
 }
 

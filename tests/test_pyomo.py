@@ -41,10 +41,9 @@ def test_blocks_fixed_variables_and_deactivated_parts():
     assert (m.x.value, m.unit[1].z.value) == (0.3, None)
 
 
+SMOOTH = "exp", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"
 FORMULAS = {
-    "functions": lambda m: sum(
-        getattr(pe, f)(m.x / 3) for f in "exp sin cos tan asin acos atan sinh cosh tanh".split()
-    ),
+    "functions": lambda m: sum(getattr(pe, f)(m.x / 3) for f in SMOOTH),
     "roots": lambda m: pe.sqrt(m.y + 3) * pe.log(m.x + 3) / pe.log10(m.y + 13) + pe.acosh(4 + m.x),
     "powers": lambda m: (m.x + 3) ** m.y + m.x ** (2 * m.p) - 2**m.y + pe.asinh(m.y) * pe.atanh(m.x / 3),
     "kinks": lambda m: abs(m.x) + pe.Expr_if(m.x <= m.y, m.x, 2 * m.y) + pe.floor(m.x) * pe.ceil(m.y),

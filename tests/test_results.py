@@ -44,7 +44,7 @@ def test_a_bound_has_the_multiplier_that_an_inequality_would(side):
 def test_the_table_names_what_binds(unit):
     result = solve(fenced(unit), pop_size=20)
     table = to_frame(result, **NAMES)
-    own = ["status", "weight_near", "weight_far", "binding"]
+    own = ["status", "weight_near", "weight_far", "slope", "binding"]
     assert list(table) == [name for names in NAMES.values() for name in names] + own
     assert table["near"].is_monotonic_increasing
     np.testing.assert_array_equal(table.iloc[:, :7], np.hstack([result.X, result.F, result.G])[table.index])
@@ -72,7 +72,7 @@ def test_one_objective_and_no_design():
     assert list(to_frame(single)["binding"]) == ["x0 at min, x1 at min"]
     assert len(plot_front(single).axes) == 3
     none = solve(B(), region={0: (5, 6)})
-    assert to_frame(none).shape == (0, 8)
+    assert to_frame(none).shape == (0, 9)
     with pytest.raises(ValueError, match="No part of the front"):
         plot_front(none)
 

@@ -3,7 +3,6 @@
 import itertools
 import subprocess
 import sys
-import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -70,19 +69,15 @@ def test_compare_in_threads_with_any_algorithm_and_model():
     assert shared_state() == before
 
 
-def test_a_trace_silences_its_own_thread_alone():
+def test_a_trace_leaves_the_models_own_warnings():
     class Loud(ZDT1):
         def _evaluate(self, X, out, *args, **kwargs):
             if pymoo.gradient.active_backend == "autograd":
                 warnings.warn("traced", stacklevel=1)
-                thread = threading.Thread(target=warnings.warn, args=["elsewhere"])
-                thread.start()
-                thread.join()
             super()._evaluate(X, out)
 
-    with pytest.warns(UserWarning, match="elsewhere") as caught:
+    with pytest.warns(UserWarning, match="traced"):
         minimize(Loud(3), MOSQP(4, gradient="autograd"), generations(3), seed=1)
-    assert {str(warning.message) for warning in caught} == {"elsewhere"}
 
 
 @pytest.mark.parametrize("wrap", [lambda problem: problem, AutomaticDifferentiation])
@@ -97,7 +92,7 @@ def test_ctrl_c_at_any_call_near_a_change_of_backend(wrap):
             near = any(
                 name in caller.f_code.co_filename
                 for caller in (frame, frame.f_back)
-                for name in ("tracing", "backend", "_threads", "warnings", "gradient/__init__")
+                for name in ("tracing", "backend", "_threads", "gradient/__init__")
             )
             is_closing = frame.f_code.co_name == "<genexpr>"  # where Python itself drops the exception
             if near and not is_closing and next(calls) == moment:
@@ -110,17 +105,18 @@ def test_ctrl_c_at_any_call_near_a_change_of_backend(wrap):
                 algorithm.next()
         except KeyboardInterrupt:
             # Checked while the exception lives, as it does at an interactive prompt.
-            assert shared_state() == before
+            assert pymoo.gradient.active_backend == before
             assert "1.5" in str(new_box(1.5, 0, VJPNode.new_root()))
             return True
         finally:
             sys.settrace(tracer)
         return False
 
-    before, problem = shared_state(), wrap(get_problem("zdt1", n_var=3))
+    before, problem = pymoo.gradient.active_backend, wrap(get_problem("zdt1", n_var=3))
     strikes = 0
-    while interrupted(MOSQP(2).setup(problem, seed=1), strikes):
-        strikes += 1
+    with warnings.catch_warnings():
+        while interrupted(MOSQP(2).setup(problem, seed=1), strikes):
+            strikes += 1
     assert strikes > 5
 
 

@@ -97,7 +97,6 @@ OF_THE_SURROGATE = {
     "Warped outputs": replaced("_front.surrogate.kernel.Kernel.tuned", tuned_without_warp),
     "Optimism": replaced("_front.surrogate.opening.RATE", 0),
     "Caution": replaced("_front.surrogate.opening.CAUTION", (0.0,)),
-    "Members from the newest points": replaced("_front.surrogate.proposal.NEWEST", 0),
     "The surrogate's Hessians": replaced(
         "_front.surrogate.opening.Surrogate.curvatures", lambda self, front: empty_cells(len(front.archive))
     ),

@@ -23,7 +23,7 @@ def in_batches(task: Task[T], work: Work, spare: Spare) -> Task[T]:
     try:
         request = next(task)
         while True:
-            # Traces and derivative functions run in this process, and a request beyond the limit ends the run.
+            # Traces and functions run in this process, and a request beyond the limit ends the run.
             is_whole = request.kind.is_trace or request.kind.is_function
             is_whole |= not 0 < len(request.X) <= work.budget.evaluations
             request = task.send((yield request) if is_whole else (yield from _cut(request, work, spare)))

@@ -66,10 +66,8 @@ class FrontState(MethodRun):
         # The proposers. Each keeps what it has tried, in fields that it replaces and never changes.
         self.minima, self.targets = Minima.none(m), Targets.none(m)
         self.continuation, self.neighbourhoods = Continuation(Tabu.empty(m)), Neighbourhoods(Tabu.empty(m))
-        self.search, self.surrogate = (
-            Search(none, none, Tabu.empty(m)),
-            Surrogate(none, bool(self.wants_surrogate)),
-        )
+        self.search = Search(none, none, Tabu.empty(m))
+        self.surrogate = Surrogate(none, bool(self.wants_surrogate))
 
     def copy(self: S) -> S:
         run = super().copy()

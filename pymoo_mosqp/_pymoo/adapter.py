@@ -228,7 +228,7 @@ class Adapter(Problem):
     def __deepcopy__(self, memo: dict[int, Any]) -> Adapter:
         """Copies share the snapshot, which never changes."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
 

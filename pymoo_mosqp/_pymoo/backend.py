@@ -17,7 +17,10 @@ _TURNS = Turns()
 
 
 def on_backend(name: str | None, call: Callable[[], T]) -> T:
-    """Call a function with the backend to itself, and then put back the one before. None switches nothing."""
+    """Call a function with the backend to itself, and then put back the one before. None switches nothing.
+
+    It is no context manager, as Ctrl-C can strike before an `__exit__` has begun, but not in this `finally`.
+    """
 
     def switched() -> T:
         before = pymoo.gradient.active_backend

@@ -166,7 +166,7 @@ class Journaled(Algorithm):
         return journal, Log.of(self.problem, run.model.shape, self._seed or 0, self.store)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Journaled:
-        """Copies share the problem and its derivatives' functions, which may hold a pool, and the fixed states."""
+        """Copies share the problem and the user's functions, which may hold a pool, and the fixed states."""
         twin = memo[id(self)] = type(self).__new__(type(self))
         state = self._state()
         shared = {

@@ -52,7 +52,8 @@ def _trace(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:
     is_asked = wanted.kind is not Kind.TRIAL_TRACE or algorithm.gradient == "autograd"
     if reason := why_not_traced(algorithm, is_asked=is_asked):
         return reason
-    return on_backend("autograd", partial(without_warnings, partial(_attempt, algorithm, shape, wanted)))
+    attempt = partial(_attempt, algorithm, shape, wanted)
+    return on_backend("autograd", partial(without_warnings, attempt, module="autograd"))
 
 
 def _attempt(algorithm: Any, shape: Shape, wanted: Request) -> Points | str:

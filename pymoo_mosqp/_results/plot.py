@@ -69,8 +69,8 @@ def _groups(sheet: Sheet) -> tuple[list[Group], list[str]]:
 
 
 def _masks(limits: list[Limit]) -> dict[str, Array]:
-    """The designs at which each binds. Many elements of an array count as one limit, which binds if any does."""
-    masks = {}
+    """The designs at which each binds. Many elements of an array count as one, which binds if any does."""
+    masks: dict[str, Any] = {}
     for profile, marks in limits:
         if marks.any(0).sum() > MOST_NAMES:
             masks[profile.label] = marks.any(1)

@@ -37,7 +37,7 @@ class Profile:
 
     def runs(self, marks: Mask) -> list[str]:
         """The marked elements. Neighbours are named as a slice, or from the first to the last of a grid."""
-        names = []
+        names: list[str] = []
         for start, stop in np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2):
             own = self.indices[start:stop]
             if len(own) < SHORTEST:
@@ -50,7 +50,7 @@ class Profile:
 
 
 def profiles(names: Sequence[str]) -> list[Profile]:
-    """In order of their first names. Of several indices, the one with the most values runs along a profile."""
+    """Each by its first name. Of several indices, the one with the most values runs along it."""
     families: dict[tuple[str, ...], dict[int, list[str]]] = defaultdict(dict)
     for column, name in enumerate(names):
         parts = INDEX.split(name)  # text and indices take turns

@@ -45,8 +45,8 @@ def twin_of(result: Result, caller: str) -> MOSQP:
     algorithm = getattr(result, "algorithm", None)
     if not isinstance(algorithm, MOSQP):
         raise ValueError(
-            f"{caller}() needs a result of MOSQP(), not of {type(algorithm or result).__name__}. To go on from "
-            "another algorithm, use MOSQP(sampling=result.pop)."
+            f"{caller}() needs a result of MOSQP(), not of {type(algorithm or result).__name__}. To go on "
+            "from another algorithm, use MOSQP(sampling=result.pop)."
         )
     if algorithm._method != "default":
         raise ValueError(f"{caller}() cannot go on from MOSQP.paper(); use MOSQP(sampling=result.pop).")

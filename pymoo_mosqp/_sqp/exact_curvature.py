@@ -65,10 +65,10 @@ class ExactHessians:
 
 
 def _fitted_multipliers(shape: Shape, local: Linearisation) -> Array:
-    """The guessed weights, with least-squares multipliers of the binding constraints (Nocedal and Wright, 18.21).
+    """The guessed weights, with least-squares multipliers of the binding constraints.
 
-    Those of a convexified subproblem grow with its B, which would then grow with them. Sparse subproblems
-    keep B wherever they can, so their multipliers stay.
+    See Nocedal and Wright, equation 18.21. The multipliers of a convexified subproblem grow with its B, which
+    would then grow with them. Sparse subproblems keep B wherever they can, so their multipliers stay.
     """
     if not isinstance(local.rows, DenseStack) or shape.n_var > SMALL or shape.n_rows == shape.n_obj:
         return local.multipliers

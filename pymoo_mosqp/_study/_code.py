@@ -1,129 +1,96 @@
-"""What a fingerprint sees of functions, classes and modules.
+"""What a fingerprint sees of functions, classes and modules: their source, and their packages' versions.
 
-The user's code is followed into every global that it reads. Installed code is known by its name and
-its package's release, since its globals hold caches that change as it runs.
+A package is known by all of its files. The code of a script or a notebook is followed into the globals that
+it names.
 """
 
-import dis
-import importlib.util
+import inspect
 import sys
-from collections.abc import Iterator
 from contextlib import suppress
-from enum import Enum
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib import metadata
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-from .._release import code_digest
-from ._installed import file_digest, is_installed, is_installed_module, release
+from .._release import ENGINE, code_digest
 
-# Entries of a class that are positions in a file, or that appear when it is first copied or inspected.
-BOOKKEEPING = {
-    "__annotate_func__",
-    "__annotations__",
-    "__annotations_cache__",
-    "__dataclass_fields__",
-    "__dataclass_params__",
-    "__dict__",
-    "__doc__",
-    "__firstlineno__",
-    "__module__",
-    "__slotnames__",
-    "__static_attributes__",
-    "__weakref__",
-    "_abc_impl",
-}
+SOLVERS = "autograd", "cmaes", "daqp", "moocore", "osqp", "piqp", "qdldl"  # on which our own runs depend
 
 
-def describe_code(value: Any) -> list[Any] | None:
-    """Return the simpler values that determine a piece of code; None for anything else."""
-    if isinstance(value, FunctionType):
-        return _function(value)
-    if isinstance(value, type):
-        return _class(value)
-    if isinstance(value, ModuleType):
-        return _module(value)
-    if isinstance(value, CodeType):  # without its file and line numbers
-        arguments = (value.co_argcount, value.co_kwonlyargcount, value.co_flags, value.co_varnames)
-        handlers = getattr(value, "co_exceptiontable", b"")
-        return ["code", value.co_code, value.co_consts, value.co_names, arguments, handlers]
-    if isinstance(value, MethodType):
-        return ["method", value.__func__, value.__self__]
-    if isinstance(value, (staticmethod, classmethod)):
-        return [type(value), value.__func__]
-    if isinstance(value, property):
-        return ["property", value.fget, value.fset]
-    if isinstance(value, cached_property):
-        return ["cached property", value.func]
-    if isinstance(value, CellType):
-        with suppress(ValueError):
-            return ["cell", value.cell_contents]
-        return ["empty cell"]
-    return None
+@dataclass
+class Code:
+    """For one comparison, as a notebook may reload an edited package before the next."""
+
+    releases: dict[str, Any] = field(default_factory=dict)
+
+    def describe(self, value: Any) -> list[Any] | None:
+        """Return the simpler values that determine a piece of code; None for anything else."""
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, type):
+            return self._class(value)
+        if isinstance(value, ModuleType):
+            return [value.__name__, self.release(value.__name__) or _members(value)]
+        if isinstance(value, MethodType):
+            return [value.__func__, value.__self__]
+        if isinstance(value, (staticmethod, classmethod)):
+            return [value.__func__]
+        if isinstance(value, (property, cached_property)):
+            return [value.fget if isinstance(value, property) else value.func]
+        if isinstance(value, CellType):
+            with suppress(ValueError):
+                return [value.cell_contents]
+            return []
+        return None
+
+    def release(self, module: str | None) -> Any:
+        """Return what determines the package of a module; None for a script or a lone file."""
+        name = (module or "").partition(".")[0]
+        if name not in self.releases:
+            package = vars(sys.modules[name]) if name in sys.modules else {}
+            if name in sys.stdlib_module_names:
+                self.releases[name] = sys.version_info[:3]
+            elif name == __name__.partition(".")[0]:
+                self.releases[name] = ENGINE, *map(metadata.version, SOLVERS)
+            elif folders := package.get("__path__"):
+                self.releases[name] = str(package.get("__version__")), *map(code_digest, map(Path, folders))
+        return self.releases.get(name)
+
+    def _function(self, function: FunctionType) -> list[Any]:
+        scope, words = function.__globals__, _words(function.__code__)
+        parts = [
+            function.__qualname__,
+            words,
+            function.__defaults__,
+            function.__kwdefaults__,
+            function.__closure__,
+        ]
+        if (release := self.release(scope.get("__name__"))) is not None:
+            return [*parts, release, function.__code__.co_firstlineno]
+        named = [(word, scope[word]) for word in words if isinstance(word, str) and word in scope]
+        try:
+            return [*parts, inspect.getsource(function.__code__), named]
+        except OSError:  # as in `python -c`, where its compiled form is all that there is
+            return [*parts, function.__code__.co_code, named]
+
+    def _class(self, kind: type) -> list[Any]:
+        # pymoo's wrappers make classes at run time, which claim its module but have the user's bases.
+        return [kind.__qualname__, kind.__bases__, self.release(kind.__module__) or _members(kind)]
 
 
-def _function(function: FunctionType) -> list[Any]:
-    code, scope = function.__code__, function.__globals__
-    parts = ["function", code, function.__defaults__, function.__kwdefaults__, function.__closure__]
-    if is_installed(code.co_filename):
-        return [*parts, function.__qualname__, release(scope.get("__name__", ""))]
-
-    read, imported = _names(code)
-    parts += [(name, scope[name]) for name in read if name in scope]
-    # An import inside the function may not have happened yet, so only its source can be read.
-    parts += [_source((name or scope.get("__package__") or "").partition(".")[0]) for name in imported]
-    return [*parts, _public(vars(function))]
+def _words(code: CodeType) -> tuple[Any, ...]:
+    """The names and the constants of a function, and of those inside it."""
+    inner = (_words(one) if isinstance(one, CodeType) else (one,) for one in code.co_consts)
+    return *code.co_names, *(word for words in inner for word in words)
 
 
-@lru_cache(maxsize=4096)  # disassembling is slow, and problems share most of their code
-def _names(code: CodeType) -> tuple[list[str], list[str]]:
-    """Return the globals that code reads, and the modules that it imports ("" if relative)."""
-    steps = list(_instructions(code))
-    read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    imports = [(level, step) for level, step in zip(steps, steps[2:]) if step.opname == "IMPORT_NAME"]
-    return sorted(read), ["" if level.argval else step.argval for level, step in imports]
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)
-
-
-def _class(kind: type) -> list[Any]:
-    module = sys.modules.get(kind.__module__)
-    # pymoo's wrappers make classes at run time, which claim its module but have the user's bases.
-    made_late = getattr(module, kind.__name__, None) is not kind and kind.__module__.startswith("pymoo.")
-    if module is not None and is_installed_module(module) and not made_late:
-        return ["class", kind.__module__, kind.__qualname__, release(kind.__module__)]
-    members = {name: item for name, item in vars(kind).items() if name not in BOOKKEEPING}
-    if issubclass(kind, Enum):  # its private tables grow with use
-        members = {name: item for name, item in members.items() if not name.startswith("_")}
-        members |= {name: member.value for name, member in kind.__members__.items()}
-    return ["class", kind.__qualname__, kind.__bases__, *sorted(members.items())]
-
-
-def _module(module: ModuleType) -> list[Any]:
-    if is_installed_module(module):
-        return ["module", module.__name__, release(module.__name__)]
-    file = vars(module).get("__file__") or ""
-    compiled = file_digest(file) if file.endswith((".so", ".pyd")) else None
-    return ["module", compiled, _public(vars(module))]
-
-
-def _public(namespace: dict[str, Any]) -> tuple[Any, ...]:
-    return tuple(sorted((name, item) for name, item in namespace.items() if not name.startswith("__")))
-
-
-def _source(package: str) -> tuple[Any, ...]:
-    """Return what determines a top-level module or package, without importing it."""
-    spec = importlib.util.find_spec(package) if package not in ("", "__main__") else None
-    if spec is None:
-        return ()
-    folders = list(spec.submodule_search_locations or ())
-    file = spec.origin if spec.has_location and spec.origin else ""
-    if all(map(is_installed, folders or [file])) or not (folders or file):
-        return release(package)
-    return file_digest(file), *(code_digest(Path(folder)) for folder in folders)
+def _members(namespace: Any) -> tuple[Any, ...]:
+    """Without Python's own bookkeeping, which changes as a class is used."""
+    members = sorted(vars(namespace).items())
+    return tuple(
+        (name, one)
+        for name, one in members
+        if not (name.startswith("_") and name.endswith("_")) or callable(one)
+    )

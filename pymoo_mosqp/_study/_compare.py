@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from functools import partial
 from typing import Any
 
 from pymoo.core.algorithm import Algorithm
@@ -13,8 +14,9 @@ from ._arguments import plan
 from ._comparison import Comparison
 from ._progress import ProgressBar
 from ._record import Run
-from ._running import Job
-from ._sending import Parcel, shipments
+from ._running import Job, Outcome
+from ._samples import Sample
+from ._sending import Parcel, task
 from ._storage import Folder
 
 
@@ -51,7 +53,8 @@ def compare(
     executor : concurrent.futures.Executor, optional
         Where to run; it is left open. For Dask, pass ``client.get_executor()``.
     folder : path, optional
-        Each run is saved here as it ends, and reused by later calls with the same settings.
+        Each run is saved here as it ends, and reused by later calls with the same settings, source
+        and versions, if the problem still gives the values of a few of its designs.
     progress : bool
         Show a progress bar on stderr.
 
@@ -69,7 +72,7 @@ def compare(
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor is {executor!r}; expected a concurrent.futures.Executor.")
     store = None if folder is None else Folder(folder, jobs)
-    runs: dict[Job, Run] = {} if store is None else store.finished()
+    runs: dict[Job, Run] = {} if store is None else store.finished(partial(_reproduces, executor))
     waiting = [job for job in jobs if job not in runs]
 
     if store is not None and waiting:
@@ -77,10 +80,10 @@ def compare(
 
     with ProgressBar(len(jobs), len(runs), shown=progress) as bar:
 
-        def keep(job: Job, run: Run) -> None:
-            runs[job] = run
+        def keep(job: Job, outcome: Outcome) -> None:
+            runs[job] = outcome.run
             if store is not None:
-                store.save(job, run)
+                store.save(job, outcome)
             bar.advance()
 
         if executor is None:
@@ -93,13 +96,22 @@ def compare(
     return Comparison(runs[job] for job in jobs)
 
 
-def _run_on(executor: Executor, jobs: list[Job], keep: Callable[[Job, Run], None]) -> None:
+def _reproduces(executor: Executor | None, job: Job, samples: list[Sample]) -> bool:
+    """The check runs where the runs do, as the model may work only there."""
+    check = partial(job.reproduces, samples)
+    try:
+        return check() if executor is None else executor.submit(task(job, check)).result().open()
+    except (Exception, SystemExit):  # the runs themselves will show why
+        return False
+
+
+def _run_on(executor: Executor, jobs: list[Job], keep: Callable[[Job, Outcome], None]) -> None:
     """Submit all jobs, and keep each run as it ends."""
     futures: dict[Future[Parcel], Job] = {}
     try:
-        for job, shipment in zip(jobs, shipments(jobs, executor)):
+        for job in jobs:
             try:
-                futures[executor.submit(shipment.run)] = job
+                futures[executor.submit(task(job, job.run))] = job
             except Exception as error:
                 if isinstance(error, RuntimeError) and not isinstance(error, BrokenExecutor):
                     raise  # the executor was shut down
@@ -107,10 +119,10 @@ def _run_on(executor: Executor, jobs: list[Job], keep: Callable[[Job, Run], None
         for future in as_completed(futures):
             job = futures[future]
             try:
-                run = future.result().open()
+                outcome = future.result().open()
             except Exception as error:  # it could not be sent or opened, or its worker died
-                run = job.failed(error)
-            keep(job, run)
+                outcome = job.failed(error)
+            keep(job, outcome)
     finally:
         for future in futures:  # after Ctrl-C, the pool must not work through its queue
             future.cancel()

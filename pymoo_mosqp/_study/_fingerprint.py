@@ -1,4 +1,4 @@
-"""A digest of everything that can decide a run: settings, data and code.
+"""A digest of what decides a run: settings, data, source and versions.
 
 Pickles will not do: they name functions without their bodies, refuse lambdas, and differ between
 processes. Where in doubt we see a difference, which costs a repeated run and never a wrong one.
@@ -6,11 +6,7 @@ processes. Where in doubt we see a difference, which costs a repeated run and ne
 
 import copyreg
 import hashlib
-import io
 import logging
-import pickle
-import sys
-import threading
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from multiprocessing.pool import Pool
@@ -23,33 +19,28 @@ from pymoo.core.individual import Individual
 from pymoo.core.meta import Meta
 from pymoo.core.problem import Problem
 
-from ._code import describe_code
+from .._pymoo.adapter import Adapter
+from ._code import Code
 
 # Attributes that show, speed up or cache a run without changing it. Each run gets its own seed.
 IGNORED = {
     Algorithm: {"display", "output", "seed", "verbose"},
     Problem: {"elementwise_runner"},
+    Adapter: {"_sealed"},  # a pickle, which differs from one process to the next
     Individual: {"_CV"},
     Meta: {"__super__"},  # a second view of the wrapper's own attributes
 }
 PYMOO_CACHE = {"ideal_point", "nadir_point", "pareto_front", "pareto_set"}
-LOCKS = type(threading.Lock()), type(threading.RLock())
-PLUMBING = (Executor, Pool, io.TextIOWrapper, logging.Logger, threading.local, *LOCKS)
+PLUMBING = Executor, Pool, logging.Logger
 SCALARS = (type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes)
 
 
-def fingerprint(value: Any, what: str) -> str:
+def fingerprint(value: Any, code: Code | None = None) -> str:
     """Return a digest that is the same in every process, and for copies of ``value``."""
-    try:
-        return _digest(value, {})
-    except (TypeError, ValueError, AttributeError, pickle.PicklingError) as error:
-        raise TypeError(
-            f"Cannot tell whether saved runs match the {what}: {error}. Keep that object in an attribute "
-            "named in the problem's exclude_from_serialization or dropped by __getstate__, or omit folder."
-        ) from error
+    return _digest(value, {}, code or Code())
 
 
-def _digest(root: Any, seen: dict[int, tuple[int, Any]]) -> str:
+def _digest(root: Any, seen: dict[int, tuple[int, Any]], code: Code) -> str:
     """Hash the tree of simpler values below ``root``. An object that comes again counts by its number."""
     digest = hashlib.sha256()
     stack = [root]
@@ -68,26 +59,24 @@ def _digest(root: Any, seen: dict[int, tuple[int, Any]]) -> str:
         elif type(value) in (set, frozenset):
             # Their order of iteration changes from one process to the next.
             content = b"set"
-            parts = sorted(_digest(item, dict(seen)) for item in value)
+            parts = sorted(_digest(item, dict(seen), code) for item in value)
         elif id(value) in seen:
             content = b"seen %d" % seen[id(value)][0]
         else:
             seen[id(value)] = (len(seen), value)  # held, so that its id is not used again
             content = b"object"
-            parts = _describe(value)
+            parts = _describe(value, code) if (known := code.describe(value)) is None else known
         digest.update(b"%d %d %b" % (len(parts), len(content), content))
         stack.extend(reversed(parts))
     return digest.hexdigest()
 
 
-def _describe(value: Any) -> list[Any]:
+def _describe(value: Any, code: Code) -> list[Any]:
     """Return the simpler values that determine an object."""
     if type(value) is list:
         return ["list", *value]
     if type(value) in (dict, MappingProxyType):
         return ["dict", *value.items()]
-    if (code := describe_code(value)) is not None:
-        return code
     if isinstance(value, np.ndarray):  # of objects, or of a subclass
         data = np.asarray(value)
         cells = tuple(data.ravel().tolist()) if data.dtype.hasobject else data
@@ -98,13 +87,12 @@ def _describe(value: Any) -> list[Any]:
         return ["plumbing"]
 
     reducer = copyreg.dispatch_table.get(type(value))
-    recipe: Any = reducer(value) if reducer else value.__reduce_ex__(4)
+    try:
+        recipe: Any = reducer(value) if reducer else value.__reduce_ex__(4)
+    except Exception:  # a lock, a file or a pointer; only the check by behaviour can tell what lies behind it
+        return ["opaque", type(value)]
     if isinstance(recipe, str):
-        if hasattr(value, "__wrapped__"):
-            return ["wrapper", type(value), value.__wrapped__]
-        pickle.dumps(value)  # raises unless the name really leads to this object
-        module = getattr(value, "__module__", None)
-        return ["global", recipe, sys.modules.get(module) if isinstance(module, str) else None]
+        return ["global", recipe, type(value), getattr(value, "__wrapped__", None)]
     build, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
     if type(state) is dict:
         state = _attributes(value, state)

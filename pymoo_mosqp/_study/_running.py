@@ -18,11 +18,19 @@ from .._pymoo.backend import keeping_backend
 from .._pymoo.limits import limit
 from .._pymoo.wrappers import mend_wrappers
 from ._record import Run
+from ._samples import Sample, are_reproduced, samples_of
 
 # A front is kept whenever the evaluations have grown by this factor: 24 fronts for each tenfold
 # growth, however many generations that takes, and evenly spaced on a logarithmic axis.
 TRACE_GROWTH = 1.1
+FIRST_SAMPLES, FRONT_SAMPLES = 2, 3
 MOST_UNCOUNTED = 100  # steps in a row; an algorithm may well take a few without evaluating
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: Run
+    samples: list[Sample]  # of its first generation, and of its front
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +46,18 @@ class Job:
     budget: int | None
     feasibility_tol: float
 
-    def run(self) -> Run:
+    def run(self) -> Outcome:
         """Run a copy of the algorithm. Its failure is recorded, not raised."""
         try:
             return self._run()
         except (Exception, SystemExit) as error:  # wrapped simulation scripts call sys.exit
             return self.failed(error)
 
-    def failed(self, error: BaseException) -> Run:
+    def failed(self, error: BaseException) -> Outcome:
         """Return the record of a run that ended with ``error``."""
         X, F = _no_points(self.problem)
         return self._record(
+            [],
             X=X,
             F=F,
             evaluations=0,
@@ -58,12 +67,13 @@ class Job:
             traceback="".join(traceback.format_exception(error)),
         )
 
-    def _run(self) -> Run:
+    def _run(self) -> Outcome:
         mend_wrappers(self.problem)
         problem = _private_copy(self.problem)
         algorithm = copy.deepcopy(self.algorithm)
         options = {} if self.termination is None else {"termination": copy.deepcopy(self.termination)}
         trace: list[tuple[int, np.ndarray]] = []
+        samples: list[Sample] = []
 
         # Stepping from outside leaves the user's callback alone, and the clock stopped while we record.
         start = perf_counter()
@@ -82,12 +92,14 @@ class Job:
                     "it a termination by generations or time."
                 )
             if algorithm.n_gen != generation and used > (TRACE_GROWTH * trace[-1][0] if trace else 0):
+                samples = samples or samples_of(problem, algorithm.pop, FIRST_SAMPLES)
                 trace.append((used, _front(problem, algorithm, self.feasibility_tol)[1]))
 
         used = int(algorithm.evaluator.n_eval)
         X, F = _front(problem, algorithm, self.feasibility_tol)
         earlier = [entry for entry in trace if entry[0] < used]
         return self._record(
+            samples + samples_of(problem, algorithm.opt, FRONT_SAMPLES),
             X=X,
             F=F,
             evaluations=used,
@@ -97,8 +109,13 @@ class Job:
             traceback=None,
         )
 
-    def _record(self, **outcome: Any) -> Run:
-        return Run(
+    def reproduces(self, samples: list[Sample]) -> bool:
+        mend_wrappers(self.problem)
+        problem = _private_copy(self.problem)
+        return keeping_backend(problem, partial(are_reproduced, problem, samples))
+
+    def _record(self, samples: list[Sample], **outcome: Any) -> Outcome:
+        run = Run(
             self.problem_name,
             self.algorithm_name,
             self.seed,
@@ -106,6 +123,7 @@ class Job:
             feasibility_tol=self.feasibility_tol,
             **outcome,
         )
+        return Outcome(run, samples)
 
 
 def _timed_step(algorithm: Algorithm) -> float:

@@ -1,7 +1,8 @@
 """Keeping runs in a folder, one file each.
 
 Format 1 is a NumPy ``.npz`` archive without pickles. ``header`` is JSON text with the format number,
-the run's scalars and the fingerprints of its settings. ``F`` and ``X`` are arrays, except that an X
+the run's scalars, the fingerprints of its settings and, from 0.3, a few ``samples`` of the problem's values.
+``F`` and ``X`` are arrays, except that an X
 of Python objects is in the header. ``trace_F`` stacks the trace's fronts, whose lengths are
 ``trace_sizes`` and whose moments are ``trace_evaluations``.
 
@@ -11,22 +12,28 @@ Users keep these folders: a change needs a new format number, and the old reader
 import json
 import os
 import re
+import sys
 import tempfile
 import time
 import uuid
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
+from ._code import Code
 from ._fingerprint import fingerprint
 from ._record import Run, unused_name
-from ._running import Job
+from ._running import Job, Outcome
+from ._samples import Sample
 
 FORMAT = 1
 SUFFIX = ".run.npz"
+DIGITS = 8  # in a file's name: of the problem's fingerprint, and of the whole run's
 SCALARS = (
     "problem",
     "algorithm",
@@ -47,6 +54,7 @@ class Saved:
     run: Run
     settings: dict[str, str]  # fingerprints of the "problem" and of the "algorithm"
     order: list[int]  # when the comparison began, and the run's place in it
+    samples: list[Sample]  # none for a failed run
 
 
 class Folder:
@@ -54,17 +62,15 @@ class Folder:
 
     def __init__(self, path: str | os.PathLike[str], jobs: list[Job]) -> None:
         # Taken before anything runs, since running may change what a fingerprint sees.
-        problems = {job.problem_name: job.problem for job in jobs}
+        code = Code()
+        versions = sys.version_info[:3], np.__version__, scipy.__version__
+        problems = {job.problem_name: (job.problem_name, job.problem, versions) for job in jobs}
         algorithms = {
             job.algorithm_name: (job.algorithm, job.termination, job.budget, job.feasibility_tol)
             for job in jobs
         }
-        problems = {name: fingerprint(item, f"problem {name!r}") for name, item in problems.items()}
-        marks = {name: fingerprint(item, f"algorithm {name!r}") for name, item in algorithms.items()}
-        self._settings = {
-            job: {"problem": problems[job.problem_name], "algorithm": marks[job.algorithm_name]}
-            for job in jobs
-        }
+        self._problems = {name: fingerprint(item, code) for name, item in problems.items()}
+        self._algorithms = {name: fingerprint(item, code) for name, item in algorithms.items()}
         began = time.time_ns()
         self._order = {job: [began, place] for place, job in enumerate(jobs)}
         self._path = Path(path).expanduser().absolute()  # models change the working directory
@@ -72,22 +78,48 @@ class Folder:
             raise NotADirectoryError(f"folder is {str(path)!r}, which is a file.")
         self._path.mkdir(parents=True, exist_ok=True)
 
-    def finished(self) -> dict[Job, Run]:
-        """Return the saved runs that need not be run again."""
-        runs = {}
-        for job, settings in self._settings.items():
-            saved = _read(self._file(job), "It will be run again.") if self._file(job).exists() else None
-            if saved is None or saved.run.error is not None or saved.settings != settings:
-                continue
-            run = saved.run
-            if (run.problem, run.algorithm, run.seed) == (job.problem_name, job.algorithm_name, job.seed):
-                runs[job] = run
+    def finished(self, reproduces: Callable[[Job, list[Sample]], bool]) -> dict[Job, Run]:
+        """Return the saved runs that need not be run again.
+
+        A problem that no longer gives its saved values takes the next of a chain of fingerprints. So its old
+        runs stay, apart from its new ones, and serve again if the change is undone.
+        """
+        runs: dict[Job, Run] = {}
+        for name in self._problems:
+            jobs = [job for job in self._order if job.problem_name == name]
+            while True:
+                found = self._saved(jobs)
+                samples = [sample for saved in found.values() for sample in saved.samples]
+                if not (samples := samples or self._other_samples(name)) or reproduces(jobs[0], samples):
+                    break
+                self._problems[name] = fingerprint(self._problems[name])
+            runs |= {job: saved.run for job, saved in found.items()}
         return runs
 
-    def save(self, job: Job, run: Run) -> None:
+    def _saved(self, jobs: list[Job]) -> dict[Job, Saved]:
+        found = {
+            job: _read(file, "It will be run again.") for job in jobs if (file := self._file(job)).exists()
+        }
+        return {
+            job: saved
+            for job, saved in found.items()
+            if saved is not None
+            and saved.samples
+            and (saved.run.algorithm, saved.run.seed) == (job.algorithm_name, job.seed)
+            and saved.settings == self._settings(job)
+        }
+
+    def _other_samples(self, name: str) -> list[Sample]:
+        """Those of any one run of the problem, with which its new runs would be loaded."""
+        files = sorted(self._path.glob(f"[!.]*-{self._problems[name][:DIGITS]}{'?' * DIGITS}{SUFFIX}"))
+        return next((saved.samples for file in files if (saved := _read(file, "")) and saved.samples), [])
+
+    def save(self, job: Job, outcome: Outcome) -> None:
         """Write a run, so that its file is whole or absent whenever the process dies."""
         try:
-            _write(self._file(job), Saved(run, self._settings[job], self._order[job]))
+            _write(
+                self._file(job), Saved(outcome.run, self._settings(job), self._order[job], outcome.samples)
+            )
         except OSError as error:  # a full disk must not cost the runs that the caller is about to get
             warnings.warn(f"A run could not be saved in {self._path}: {error}", stacklevel=2)
 
@@ -100,10 +132,17 @@ class Folder:
             message = f"folder is {str(self._path)!r}, where runs cannot be saved: {error.strerror}"
             raise OSError(error.errno, message) from error
 
+    def _settings(self, job: Job) -> dict[str, str]:
+        return {
+            "problem": self._problems[job.problem_name],
+            "algorithm": self._algorithms[job.algorithm_name],
+        }
+
     def _file(self, job: Job) -> Path:
-        names = (job.problem_name, job.algorithm_name, str(job.seed))
+        names, settings = (job.problem_name, job.algorithm_name, str(job.seed)), self._settings(job)
         readable = "-".join(re.sub(r"[^A-Za-z0-9]+", "_", name)[:30] for name in names)
-        return self._path / f"{readable}-{fingerprint((names, self._settings[job]), 'run')[:16]}{SUFFIX}"
+        mark = settings["problem"][:DIGITS] + fingerprint((names, settings))[:DIGITS]
+        return self._path / f"{readable}-{mark}{SUFFIX}"
 
 
 def load(path: str | os.PathLike[str]) -> list[Run]:
@@ -138,7 +177,12 @@ def _names(found: list[Saved], role: str) -> list[str]:
 
 def _write(file: Path, saved: Saved) -> None:
     run = saved.run
-    header = {"format": FORMAT, "settings": saved.settings, "order": saved.order}
+    header = {
+        "format": FORMAT,
+        "settings": saved.settings,
+        "order": saved.order,
+        "samples": _plain(saved.samples),
+    }
     header |= {name: getattr(run, name) for name in SCALARS}
     arrays: dict[str, Any] = {
         "F": run.F,
@@ -194,4 +238,4 @@ def _from_format_1(header: dict[str, Any], archive: Any) -> Saved:
     fronts = np.split(archive["trace_F"], np.cumsum(archive["trace_sizes"])[:-1])
     trace = tuple(zip(archive["trace_evaluations"].tolist(), fronts))
     run = Run(X=X, F=archive["F"], trace=trace, **{name: header[name] for name in SCALARS})
-    return Saved(run, header["settings"], header["order"])
+    return Saved(run, header["settings"], header["order"], header.get("samples", []))

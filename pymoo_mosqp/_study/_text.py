@@ -1,7 +1,6 @@
 """Measures as text: a table to read, and CSV."""
 
 import csv
-import io
 import os
 import re
 from collections.abc import Sequence
@@ -90,14 +89,11 @@ def _failures(runs: Sequence[Run]) -> list[str]:
 
 def write_csv(rows: Sequence[dict[str, Any]], path: str | os.PathLike[str]) -> None:
     """Write rows with full precision, and with names that a spreadsheet leaves as text."""
-    stream = io.StringIO()
-    csv.writer(stream).writerow(rows[0])
-    writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([_cell(value) for value in row.values()] for row in rows)
-    text = stream.getvalue()
-    # Excel needs the byte-order mark to read UTF-8; plain readers are better off without it.
-    encoding = "ascii" if text.isascii() else "utf-8-sig"
-    Path(path).expanduser().write_bytes(text.encode(encoding, errors="replace"))
+    # Excel needs the byte-order mark to read UTF-8.
+    with Path(path).expanduser().open("w", encoding="utf-8-sig", errors="replace", newline="") as stream:
+        csv.writer(stream).writerow(rows[0])
+        writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows([_cell(value) for value in row.values()] for row in rows)
 
 
 def _cell(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Models from other tools as pymoo problems. Each tool is an optional extra, imported only when it is used."""
+"""Models from other tools as pymoo problems. Each tool is an optional extra, imported only when used."""
 
 from ._casadi import CasadiProblem
 from ._jax import JaxProblem

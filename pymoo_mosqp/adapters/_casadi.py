@@ -65,7 +65,8 @@ class CasadiProblem(Symbolic):
         domains = [details.get_meta(symbol).domain for symbol in self._symbols]
         free = Variables(
             _variable_names(self._symbols, x, variables or {}),
-            *np.outer([-np.inf, np.inf], np.ones(x.numel())),
+            lower=np.full(x.numel(), -np.inf),
+            upper=np.full(x.numel(), np.inf),
             guess=_numbers(opti, x),
             are_integers=np.repeat(domains, sizes) == ca.OPTI_DOMAIN_INTEGER,
         )
@@ -77,11 +78,14 @@ class CasadiProblem(Symbolic):
             self._plain = _differentiable(x, outputs)
             are_linear = _may_be_bounds(self._plain)
         super().__init__(
-            function, free, Outputs(list(goals), names, *limits, are_linear=are_linear[len(goals) :]), **kwargs
+            function,
+            free,
+            Outputs(list(goals), names, *limits, are_linear=are_linear[len(goals) :]),
+            **kwargs,
         )
 
     def load(self, x: Any) -> None:
-        """Make a design the Opti's initial values. ``opti.value(e, opti.initial())`` then evaluates any `e`."""
+        """Make a design the Opti's initial values. ``opti.value(e, opti.initial())`` then evaluates `e`."""
         design, ends = self._design(x), np.cumsum([symbol.numel() for symbol in self._symbols])
         for symbol, values in zip(self._symbols, np.split(design, ends)):
             self._model.set_initial(symbol, values.reshape(symbol.shape, order="F"))
@@ -146,7 +150,7 @@ def _variable_names(symbols: list[Any], x: Any, given: Mapping[str, Any]) -> lis
 
 
 def _fastest(function: Any) -> Any:
-    """Expanded into scalar operations, unless it multiplies large matrices or holds what cannot be expanded."""
+    """Expanded into scalar operations, unless it multiplies large matrices or cannot be expanded."""
     import casadi as ca
 
     for k in range(function.n_instructions()):

@@ -35,6 +35,7 @@ class JaxProblem(Adapter):
 
     __module__ = "pymoo_mosqp.adapters"
     tool = "JAX"
+    x0: Array
 
     def __init__(
         self, function: Callable[[Any], Any], x0: Any, xl: Any = None, xu: Any = None, **kwargs: Any

@@ -83,13 +83,14 @@ def _active(model: Any, kind: Any) -> list[Any]:
 def _require_algebraic(model: Any) -> None:
     if not (hasattr(model, "component_data_objects") and model.parent_component().is_constructed()):
         raise TypeError(
-            f"PyomoProblem needs a ConcreteModel, or the result of create_instance(); got {type(model).__name__}."
+            "PyomoProblem needs a ConcreteModel, or the result of create_instance(); "
+            f"got {type(model).__name__}."
         )
     for component in model.component_objects(active=True):
         if component.ctype.__name__ not in KNOWN:
             raise ValueError(
-                f"MOSQP cannot take the {component.ctype.__name__} {component.name!r}. Deactivate it, or apply "
-                "the transformation that turns it into variables and constraints."
+                f"MOSQP cannot take the {component.ctype.__name__} {component.name!r}. Deactivate it, or "
+                "apply the transformation that turns it into variables and constraints."
             )
 
 
@@ -99,7 +100,7 @@ def _limits(components: list[Any]) -> tuple[Any, Any]:
 
 
 def _described(variables: list[Any]) -> Variables:
-    """A variable without a value starts in the middle of its bounds. If none has one, the starts are random."""
+    """A variable without a value starts between its bounds. If none has one, the starts are random."""
     for one in variables:
         if not (one.is_continuous() or one.is_integer()):
             raise ValueError(

@@ -15,7 +15,7 @@ from .._model.rounds import Points, Task
 from .._run import MethodRun
 from .._sqp.members import Members, Status
 from .._table import Array, Integers, cells
-from .._threads import without_warning
+from .._threads import without_warnings
 from ._coroutine import Coroutine
 from ._slsqp import Outcome, Point, solve
 from ._weights import coarse_to_fine
@@ -36,7 +36,7 @@ def _resume(solves: Iterable[Coroutine], answers: Iterable[Point | None]) -> Non
         for coroutine, answer in zip(solves, answers):
             coroutine.send(answer)
 
-    without_warning("Values in x were outside bounds", send)  # SciPy before 1.16 clips them
+    without_warnings(send, message="Values in x were outside bounds")  # SciPy before 1.16 clips them
 
 
 @dataclass
