@@ -130,3 +130,38 @@ def test_what_cannot_be_taken_is_refused_by_name():
         OpenMDAOProblem(om.Group())
     with pytest.raises(RuntimeError, match="setup"):
         OpenMDAOProblem(problem_of(Root()))
+
+
+class Sums(om.ExplicitComponent):
+    def setup(self):
+        self.add_input("x", shape=120), self.add_input("stress", shape=120)
+        self.add_output("mass"), self.add_output("strain")
+        self.declare_partials("mass", "x", val=1), self.declare_partials("strain", "stress", val=1)
+
+    def compute(self, inputs, outputs):
+        outputs["mass"], outputs["strain"] = inputs["x"].sum(), inputs["stress"].sum()
+
+
+@pytest.mark.parametrize("is_approximated", [False, True])
+def test_a_large_model_is_coloured_and_the_driver_of_its_old_loop_is_no_obstacle(
+    is_approximated, monkeypatch, tmp_path
+):
+    monkeypatch.chdir(tmp_path)
+    loads, ones = np.linspace(1, 2, 120), np.ones(120)
+    p = problem_of(
+        om.ExecComp("stress = load / x", x=ones, load=loads, stress=ones, has_diag_partials=True), Sums()
+    )
+    p.model.add_design_var("x", lower=0.1, upper=3)
+    p.model.add_objective("mass"), p.model.add_objective("strain")
+    p.model.add_constraint("stress", upper=4), p.model.add_constraint("x", upper=2.5, linear=True)
+    p.driver = om.ScipyOptimizeDriver()
+    if is_approximated:
+        p.model.approx_totals()
+    p.setup()
+    problem = OpenMDAOProblem(p)
+    expected = np.vstack([ones, -loads / 4, np.diag(-loads / 4)])
+    assert problem.jacobian(2 * ones) == pytest.approx(expected, abs=1e-5)
+    assert problem.xu.tolist() == pytest.approx([2.5] * 120)
+    if not is_approximated:
+        assert problem._totals["coloring_info"].coloring.total_solves() <= 5
+        assert solve(problem, pop_size=3).F.min(0) == pytest.approx([loads.sum() / 4, loads.sum() / 2.5])

@@ -251,3 +251,21 @@ def test_a_gradient_function_may_fail():
     result = solve(B(), pop_size=20, gradient=gradient)
     assert_b_front(result.X, points=20)
     assert count(result, "converged") == 20
+
+
+def test_a_pole_behind_a_near_bound_does_not_inflate_the_lengths():
+    """A beam of fixed volume, whose thicknesses lie a hundredth of the box above their bound."""
+    moments = np.linspace(1, 0.05, 20) ** 2
+
+    def beam(X):
+        return columns(X[:, 0], X**-3 @ moments, X.mean(1) - 0.1)
+
+    def slopes(x):
+        return {"dF": [np.eye(20)[0], -3 * moments * x**-4], "dH": np.full(20, 0.05)}
+
+    problem = Formula(beam, 20, n_eq=1, xl=0.01, xu=10.0)
+    result = solve(problem, pop_size=20, sampling=np.full(20, 0.1), gradient=slopes)
+    assert count(result, "converged") == 20
+    # The second thickness bends the compliance by its range within this length.
+    length = np.sqrt(np.ptp(result.F[:, 1]) / (12 * moments[1] * 0.1**-5))
+    assert length / 10 < result.algorithm._live_journal.run.model.scaling.floors[1] < 10 * length

@@ -25,6 +25,7 @@ CLOSE = 4  # a length within this factor of the right one needs no further round
 ROUNDING = 1e3 * EPSILON  # of a value: noise that the arithmetic of a formula explains
 FELT = 100  # times its noise: a change of an objective that tells something about a variable
 COARSE = 1e-8  # of an output's size; the step for such noise would blur a smooth output
+ON_BOUND = 1e-4  # of the width; a variable this near to a bound has no room for a parabola around it
 STEEP = 10  # a slope shortens a length only beyond this many objective scales
 
 
@@ -175,7 +176,11 @@ def _excess(
     """How many times too long each length is, going by a parabola across a quarter of it; or NaN."""
     shape = scaling.shape
     m = len(scale)
-    steps = lengths / 4
+    # A parabola that a near bound makes one-sided would miss a pole behind that bound.
+    room = np.minimum(point.X[0] - shape.lower, shape.upper - point.X[0])[variables]
+    steps = np.minimum(
+        lengths / 4, np.where(room > ON_BOUND * scaling.ranges.widths[variables], room / 2, np.inf)
+    )
     # The front may reach far beyond the starts, and a change of its size is no jump.
     widened = replace(scaling, spread=np.r_[np.maximum(scaling.spread[:m], scale), scaling.spread[m:]])
     found = yield from axis_derivatives(

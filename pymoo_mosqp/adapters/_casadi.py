@@ -91,6 +91,8 @@ class CasadiProblem(Symbolic):
             self._model.set_initial(symbol, values.reshape(symbol.shape, order="F"))
 
     def _linearised(self, x: Array) -> tuple[Matrix, Array]:
+        if self.has_jacobian:
+            return super()._linearised(x)
         jacobian, values = self._plain.factory("linear", ["i0"], ["jac:o0:i0", "o0"])(x)
         return jacobian.sparse(), values.full().ravel()
 

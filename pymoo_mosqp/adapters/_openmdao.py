@@ -6,11 +6,12 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._matrices import Matrix
+from .._matrices import SMALL, Matrix
 from .._model.shape import without_huge
 from .._pymoo.adapter import Adapter, Outputs, Variables
 from .._table import Array, Integers
@@ -63,7 +64,8 @@ class OpenMDAOProblem(Adapter):
     ----------
     problem
         An ``openmdao.api.Problem`` after ``setup()``. Its current values are the guess, and the start of its
-        solvers in each evaluation. An objective with a negative scaler is maximised.
+        solvers in each evaluation. An objective with a negative scaler is maximised. A driver that refuses
+        several objectives is replaced by the plain one.
     **kwargs
         For pymoo's `Problem`.
     """
@@ -82,6 +84,13 @@ class OpenMDAOProblem(Adapter):
             raise TypeError(f"OpenMDAOProblem needs an openmdao.api.Problem; got a {type(problem).__name__}.")
         if problem.model.comm is None:
             raise RuntimeError("OpenMDAOProblem needs a problem whose setup() has been called.")
+        supports = problem.driver.supports
+        if (
+            supports["optimization"]
+            and not supports["multiple_objectives"]
+            and len(problem.model.get_objectives(get_sizes=False)) > 1
+        ):
+            problem.driver = tool("openmdao.core.driver", "openmdao").Driver()  # or no run would start
         problem.final_setup()
         self._model, model = problem, problem.model
         inputs, objectives, constraints = (
@@ -139,11 +148,22 @@ class OpenMDAOProblem(Adapter):
     def _jacobian(self, x: Array) -> Matrix:
         from openmdao.api import AnalysisError
 
-        of, wrt = ([one.name for one in group] for group in (self._responses, self._inputs))
         with self._afresh() as problem, suppress(AnalysisError):
             self._run(x)
-            return np.array(problem.compute_totals(of, wrt, return_format="array"))
+            return np.array(problem.compute_totals(return_format="array", **self._totals))
         return np.full((self._counts[1], len(x)), np.nan)
+
+    @cached_property
+    def _totals(self) -> dict[str, Any]:
+        """What to differentiate. A large model is coloured once, where a driver would do so for each run."""
+        from openmdao.utils.coloring import ColoringMeta, compute_total_coloring
+
+        names = {"of": [one.name for one in self._responses], "wrt": [one.name for one in self._inputs]}
+        if min(self._counts) <= SMALL or self._recipe[0].model._owns_approx_jac:  # which has no known pattern
+            return {**names, "coloring_info": False}
+        colouring = ColoringMeta(show_summary=False)
+        colouring.coloring = compute_total_coloring(self._recipe[0], **names)
+        return {**names, "coloring_info": colouring}
 
     def _settings(self) -> list[Any]:
         """The independent variables, but for the elements that the run chooses."""

@@ -32,7 +32,7 @@ class Translator:
             "mon": operator.mul,
             "div": operator.truediv,
             "pow": operator.pow,
-            "sum": lambda *terms: sum(terms),
+            "sum": lambda *terms: reduce(operator.add, terms or [0]),
             "max": lambda *terms: reduce(ca.fmax, terms),
             "min": lambda *terms: reduce(ca.fmin, terms),
             "Expr_if": ca.if_else,

@@ -34,6 +34,17 @@ class MatrixFunction:
         return data.reshape(self.shape) if self.pattern is None else with_entries(self.pattern, data)
 
 
+def jacobian_of(outputs: Any, x: Any) -> Any:
+    """Long rows are taken apart, as beside a long column they would cost one sweep for each variable."""
+    import casadi
+
+    counts = np.diff(casadi.jacobian_sparsity(outputs, x).get_crs()[0])
+    is_long = counts > 4 * np.sqrt(x.numel())
+    parts = [rows for rows in (np.flatnonzero(is_long), np.flatnonzero(~is_long)) if len(rows)]
+    jacobian = casadi.vertcat(*(casadi.jacobian(outputs[rows.tolist()], x) for rows in parts))
+    return jacobian[np.argsort(np.concatenate(parts)).tolist(), :]
+
+
 def _is_dense(matrix: Any) -> bool:
     return bool(matrix.nnz() > DENSE_SHARE * matrix.size1() * matrix.size2())
 
@@ -94,11 +105,9 @@ class Symbolic(Adapter):
     @cached_property
     def _slopes(self) -> MatrixFunction | None:
         """None for a model with a part that CasADi cannot differentiate, such as a Callback."""
-        import casadi
-
         x, outputs = self._expressions
         try:
-            return MatrixFunction([x], casadi.jacobian(outputs, x))
+            return MatrixFunction([x], jacobian_of(outputs, x))
         except RuntimeError:
             return None
 
