@@ -8,7 +8,7 @@ from ._results.refining import refine
 from ._results.table import to_frame
 from ._study import Comparison, compare
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "MOSQP",
     "Comparison",

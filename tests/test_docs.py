@@ -15,6 +15,7 @@ from pymoo_mosqp import MOSQP
 from pymoo_mosqp._checkpoint import FORMAT
 from pymoo_mosqp._pymoo import store
 from pymoo_mosqp._sqp.members import Status
+from pymoo_mosqp._study import _storage
 
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
@@ -74,8 +75,16 @@ def test_links_resolve(page):
     assert not broken
 
 
-def test_readme_lists_every_page():
-    assert set(PAGES[1:]) - {"docs/index.md"} <= set(links("README.md"))  # the index is the README
+def test_every_page_is_two_links_from_the_readme():
+    first = {link.partition("#")[0] for link in links("README.md")} & set(PAGES)
+    second = {f"docs/{link.partition('#')[0]}" for page in first for link in links(page)}
+    assert set(PAGES[1:]) - {"docs/index.md"} <= first | second  # the index is the README
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/adapters/*.py")), ids=lambda path: path.stem)
+def test_each_tools_page_runs_its_example(script):
+    code = script.read_text(encoding="utf-8").partition("\n\n")[2]
+    assert PYTHON_BLOCK.search(read(f"docs/{script.stem.partition('_')[0]}.md"))[1] == code
 
 
 def test_no_page_is_overwritten_by_one_of_sphinx():  # which gives no warning of it
@@ -91,8 +100,12 @@ def test_every_status_is_explained():
     assert first_column("docs/statuses.md") == {status.name.lower() for status in Status}
 
 
-def test_reference_has_every_option_and_the_checkpoint_format():
+def test_reference_has_every_option_and_every_format():
     options = {*inspect.signature(MOSQP).parameters, *inspect.signature(MOSQP.paper).parameters} - {"kwargs"}
-    assert options <= first_column("docs/reference.md")
-    assert f"format number, which is {FORMAT}." in read("docs/reference.md")
-    assert f"format's number, which is {store.FORMAT}." in read("docs/store.md")
+    assert options <= first_column("docs/reference.md") | first_column("docs/paper-method.md")
+    for name, number in {
+        "Checkpoint": FORMAT,
+        "Store": store.FORMAT,
+        "Saved comparison": _storage.FORMAT,
+    }.items():
+        assert re.search(rf"\| \[{name}]\S+ \| {number} \|", read("docs/reference.md"))

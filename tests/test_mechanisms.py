@@ -12,7 +12,7 @@ from pymoo.problems import get_problem
 from runs import n_eval
 
 ABLATION = Path(__file__).parents[1] / "examples" / "ablation"
-FIRST_SEED = 101  # beyond those of the table in the docs, from which these cases were chosen
+FIRST_SEED = 101  # apart from those of the table in the docs
 SEEDS, MANY_SEEDS = 6, 40
 NOISY = (
     "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES",

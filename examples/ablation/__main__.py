@@ -26,6 +26,7 @@ HEADER = """\
 | Without | More evaluations | Hypervolume lost | Converged points lost | The clearest loss on one problem |
 |---|---:|---:|---:|---|"""
 TABLES = (OF_THE_METHOD, ONE_VALLEY), (OF_THE_SEARCH, MANY_VALLEYS), (OF_THE_SURROGATE, FEW_EVALUATIONS)
+FIRST_SEED = 201  # the method was developed on others
 NOTABLE = 0.01, 0.05, 0.2, 20  # of each measure: about as bad
 
 
@@ -62,7 +63,9 @@ def main() -> None:
 
     @cache
     def outcomes(mechanism, case):
-        return list(pool.map(run, repeat(mechanism), repeat(case), range(1, args.seeds + 1)))
+        return list(
+            pool.map(run, repeat(mechanism), repeat(case), range(FIRST_SEED, FIRST_SEED + args.seeds))
+        )
 
     def show(line):
         lines.append(line)

@@ -31,7 +31,7 @@ class Effort:
     points: int = 100
     partitions: int = 12  # for NSGA-III: 91 directions, the most that 100 points can hold
     budget: int = 25_000  # of the evolutionary methods
-    seeds: tuple[int, ...] = (1, 2, 3)
+    seeds: tuple[int, ...] = (201, 202, 203)  # the method was developed on others
 
 
 QUICK = Effort(10, 3, 200, (1,))
@@ -193,22 +193,14 @@ def figures(problems: dict[str, Problem], result: Comparison) -> dict[str, Figur
     return {"benchmark-fronts.png": fronts, "benchmark-hypervolume.png": progress}
 
 
-def scored(
-    groups: dict[str, list[str]], effort: Effort
-) -> tuple[dict[str, list[Score]], dict[str, Problem], Comparison]:
-    """The scores of each group's problems, and the problems and runs that they come from."""
+def measure(quick: bool) -> Report:
+    groups, effort = ({"Smooth": ["bnh", "dtlz2"]}, QUICK) if quick else (GROUPS, Effort())
     problems = {name: BlackBox(get_problem(name)) for names in groups.values() for name in names}
     result = run_all(problems, effort)
     scores = {
         group: [score(name, problems[name], result, effort) for name in names]
         for group, names in groups.items()
     }
-    return scores, problems, result
-
-
-def measure(quick: bool) -> Report:
-    groups, effort = ({"Smooth": ["bnh", "dtlz2"]}, QUICK) if quick else (GROUPS, Effort())
-    scores, problems, result = scored(groups, effort)
     sections = {
         "summary": summary_table(scores) + "\n\n" + machine(),
         "fronts": "\n\n".join(group_table(*item) for item in scores.items()),

@@ -1,21 +1,19 @@
-"""Seeds and problems that the method was not developed on: `python examples/benchmark unseen`."""
+"""Problems that the method was not developed on: `python examples/benchmark unseen`."""
 
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import nullcontext
-from dataclasses import replace
 from multiprocessing import get_context
 from statistics import geometric_mean
 
 import fronts
 import numpy as np
-from page import Report, machine, table
+from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.problems import get_problem
 
 from pymoo_mosqp import MOSQP, compare
 
-SEEDS = 101, 102, 103
 TIE = 0.003  # of hypervolume
 
 
@@ -50,13 +48,9 @@ def family_row(
 
 
 def measure(quick: bool) -> Report:
-    effort = replace(fronts.QUICK, seeds=SEEDS[:1]) if quick else fronts.Effort(seeds=SEEDS)
-    scores, _, _ = fronts.scored({"Smooth": ["bnh"]} if quick else fronts.GROUPS, effort)
+    effort = fronts.QUICK if quick else fronts.Effort()
     chosen = {"DF": {"df1": get_problem("df1", time=0.3)}} if quick else families()
     with nullcontext() if quick else ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         rows = [family_row(name, problems, effort, pool) for name, problems in chosen.items()]
-    sections = {
-        "seeds": "\n\n".join([fronts.summary_table(scores), fronts.losses(scores, effort), machine()]),
-        "families": table(["Family", "Better", "Equal", "Worse", "Evaluations", "Hypervolume lost on"], rows),
-    }
-    return Report(sections)
+    header = ["Family", "Better", "Equal", "Worse", "Evaluations", "Hypervolume lost on"]
+    return Report({"families": table(header, rows)})

@@ -78,10 +78,14 @@ class Minima:
                 continue
             if _seem_unbounded(front, F[row]):
                 remarks.append(
-                    f"F[{j}] seems unbounded, or without a least value: it still falls at {least:.3g}."
+                    f"F[{j}] seems unbounded, or without a least value: it still falls at {least:.3g}. "
+                    "Bound the variables, or check its sign."
                 )
             elif finished:
-                remarks.append(f"The least F[{j}] was not reached, or could not be confirmed.")
+                remarks.append(
+                    f"The least F[{j}] was not reached, or could not be confirmed. "
+                    "Look for a cusp or a failure there."
+                )
         return remarks
 
 

@@ -32,9 +32,13 @@ from .targets import Targets
 
 S = TypeVar("S", bound="FrontState")
 MOST_GENERATIONS = 5000  # most runs need 15 to 100
-NOISE_ADVICE = (
-    "The outputs are noisy: tighten the tolerances of any solver in the model, and return all digits."
-)
+
+GAPS = "It gave up on some gaps, or on an end. Plot the front to see whether they matter."
+LOCAL_FRONTS = "The problem has local fronts, so a better one may exist. A larger budget searches further."
+DISCRETE = "Other discrete values may give a better front. Try other seeds."
+SINGLE_PRECISION = "The gradients have single precision, which limits the accuracy. Use double precision."
+NOISE = "The outputs are noisy: tighten the tolerances of any solver in the model, and return all digits."
+CONSTANT = "The outputs were equal at all starts. Check that the model uses its variables."
 
 
 @dataclass
@@ -122,7 +126,8 @@ class FrontState(MethodRun):
         remarks, front, scaling = self.model.codes.remarks(), self.front, self.model.scaling
         if self.surrogate.seen and not self.has_derivatives and self.generations > 1:
             remarks.append(
-                "A surrogate chose the points, and the limit left no room to test them for convergence."
+                "A surrogate chose the points, and the limit left no room to test them for convergence. "
+                "refine(result) goes on to do so."
             )
         if not self.has_derivatives:
             return remarks
@@ -132,12 +137,12 @@ class FrontState(MethodRun):
         tried = self.search.evaluations
         facts = {
             f"The search for other valleys tried {tried:,} points.": tried,
-            "It gave up on some gaps, or on an end.": gave_up,
-            "The problem has local fronts, so a better one may exist.": has_local_fronts,
-            "Other discrete values may give a better front.": front.shape.is_mixed and len(front.rows),
-            "The gradients have single precision, which limits the accuracy.": scaling.is_single,
-            NOISE_ADVICE: is_noisy and not scaling.is_single,
-            "The outputs were equal at all starts.": not scaling.spread.any(),
+            GAPS: gave_up,
+            LOCAL_FRONTS: has_local_fronts,
+            DISCRETE: front.shape.is_mixed and len(front.rows),
+            SINGLE_PRECISION: scaling.is_single,
+            NOISE: is_noisy and not scaling.is_single,
+            CONSTANT: not scaling.spread.any(),
         }
         remarks += self.minima.remarks(front, finished=self.finished)
         return remarks + [remark for remark, holds in facts.items() if holds]

@@ -75,7 +75,8 @@ class FailureCodes:
 
     def remarks(self) -> list[str]:
         codes = dict.fromkeys(f"{code:.15g}" for _, code in self.known + self.presumed)
-        return [f"The model returned {code}, which was taken for a failure code." for code in codes]
+        advice = "If it is a real value, change its units."
+        return [f"The model returned {code}, which was taken for a failure code. {advice}" for code in codes]
 
     def _suspects(self, points: Points) -> Mask:
         """(k, n_rows): the values that are codes if they are constant."""
