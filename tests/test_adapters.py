@@ -197,3 +197,11 @@ for name, count in {"Casadi": 2, "Jax": 2, "OpenMDAO": 1, "Pyomo": 1}.items():
     assert float(most) == pytest.approx(-LEAST)
     for extra, error in zip(["casadi", "jax", "openmdao", "pyomo"], errors, strict=True):
         assert f'pip install "pymoo-mosqp[{extra}]"' in error
+
+
+def test_nsga2_can_rank_designs_at_which_the_model_fails():
+    opti = ca.Opti()
+    x = opti.variable(2)
+    opti.subject_to([opti.bounded(-3, x, 1), ca.sqrt(x[0]) + x[1] <= 2])
+    result = minimize(CasadiProblem(opti, [x[0] + x[1] ** 2, -x[0]]), NSGA2(20), ("n_gen", 10), seed=1)
+    assert (result.X[:, 0] >= 0).all()

@@ -73,7 +73,7 @@ def test_an_integrator_that_fails_leaves_a_failed_point():
     rate = opti.variable()
     opti.subject_to(opti.bounded(0, rate, 2))
     problem = CasadiProblem(opti, [grown(x0=1, p=rate)["xf"], (rate - 0.5) ** 2])
-    assert np.isnan(problem.evaluate(np.array([1.5]))).all()
+    assert np.isposinf(problem.evaluate(np.array([1.5]))).all()
     result = solve(problem, pop_size=5, explore=False)
     assert result.F[[0, -1], 0] == pytest.approx([1, 2], abs=1e-3)
 

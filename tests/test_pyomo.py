@@ -74,7 +74,7 @@ def test_a_domain_error_is_a_failed_point():
     m = two_goals()
     m.g.set_value(-pe.log(m.x) + pe.sqrt(1 - m.x) + m.y**2)
     problem = PyomoProblem(m)
-    assert np.isnan(problem.evaluate(np.array([-1.0, 0]))[1])
+    assert np.isposinf(problem.evaluate(np.array([-1.0, 0]))).all()
     assert count(solve(problem, pop_size=10), "converged") >= 8
 
 

@@ -147,6 +147,10 @@ class Adapter(Problem):
     def _evaluate(self, X: Any, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         outputs = self._outputs(as_numbers(self, [X] if self.elementwise else X))
         values = self._signs * (outputs[:, self._rows] - self._limits)
+        # pymoo's algorithms cannot rank NaN, so a failure is worse than any design.
+        failed = np.isnan(values)
+        failed[:, : self.n_obj] = failed.any(1, keepdims=True)
+        values[failed] = np.inf
         ends = np.cumsum([self.n_obj, self.n_ieq_constr])
         out.update(zip("FGH", np.split(values[0] if self.elementwise else values, ends, axis=-1)))
 

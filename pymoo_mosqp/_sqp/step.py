@@ -130,6 +130,7 @@ class Stepper:
         )
         outcome = yield from line_search(frame, self.oracle.evaluate, search)
         least_gain = settings.hopeless * behind[rows] + 2 * merit_noise(local, direction.multipliers)
+        least_gain += local.rho * settings.tol**2  # less would not matter even to the lightest objective
         members.radius[rows] = next_radius(settings, local.radius, direction.step, outcome.alpha)
         restores = members.restores[rows]
         least_gain = np.where(restores, settings.stationary * violation[rows], least_gain)
