@@ -19,7 +19,7 @@ from .members import FrontMembers, Role
 from .selection import distance_to, lead_over
 from .work import Work
 
-INHERITED = 12  # steps, beyond one for each variable
+INHERITED = 10  # steps; a member whose parent's Hessians serve it needs about three
 IDLE = 1e-3  # in scales: the gain of a member that is near the front
 FADING = 0.25  # of a member's last gain: the least that its next counts for, as a step may be short
 KNOWN = 0.06  # of each variable's width; a restart this near to a point of the front would only find it again
@@ -31,8 +31,9 @@ def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMember
     model, n = work.model, front.shape.n_var
     members = members.copy()
     rows = np.arange(work.affords(len(members), work.step_cost))
-    # Curvature from a parent in another valley takes longer to unlearn than none takes to learn.
-    members.curvature[members.are(Role.TARGET) & ~members.thorough & (members.steps == n + INHERITED)] = None
+    # Curvature from a distant parent takes longer to unlearn than none takes to learn.
+    if n <= SMALL:  # with more variables it is measured
+        members.curvature[members.are(Role.TARGET) & ~members.thorough & (members.steps == INHERITED)] = None
     if (kinked := rows[~is_empty(members.bundle[rows])]).size:
         members[kinked] = yield from resampled(front.frame, model.sample, members[kinked])
     members.jacobian[rows] = yield from _jacobians(model, members.view(rows))
