@@ -69,7 +69,7 @@ def test_a_stored_run_goes_on_without_paying_twice(path):
 
 
 @needs_numpy_2
-@pytest.mark.parametrize("folder", ["checkpoints_v1", "checkpoints_v2", "release_0_2"])
+@pytest.mark.parametrize("folder", ["checkpoints_v1", "checkpoints_v2", "release_0_2", "release_0_3"])
 @pytest.mark.parametrize("name", ["finished_with_history", "early"])
 def test_a_stored_run_can_be_tabled_and_refined(folder, name):
     stored = load(DATA / folder / f"{name}.pkl.xz")["algorithm"].result()
@@ -78,7 +78,7 @@ def test_a_stored_run_can_be_tabled_and_refined(folder, name):
 
 
 @needs_numpy_2
-@pytest.mark.parametrize("release", ["0_1", "0_2"])
+@pytest.mark.parametrize("release", ["0_1", "0_2", "0_3"])
 def test_a_stored_result_gives_its_table_and_plot_and_goes_on(release):
     stored = load(DATA / f"release_{release}" / "bnh.result.xz")
     result = stored["result"]
@@ -91,9 +91,17 @@ def test_a_stored_result_gives_its_table_and_plot_and_goes_on(release):
 
 
 @needs_numpy_2
-def test_a_stored_comparison_holds_its_runs():
-    loaded = Comparison.load(DATA / "release_0_2" / "comparison").runs
-    expected = load(DATA / "release_0_2" / "comparison.runs.xz")
+def test_a_stored_result_of_an_adapter_keeps_its_names():
+    stored = load(DATA / "release_0_3" / "adapter.result.xz")
+    np.testing.assert_equal(to_frame(stored["result"]).to_dict("list"), stored["table"])
+    assert stored["table"]["binding"][-1] == "place[1] at max"
+
+
+@needs_numpy_2
+@pytest.mark.parametrize("release", ["release_0_2", "release_0_3"])
+def test_a_stored_comparison_holds_its_runs(release):
+    loaded = Comparison.load(DATA / release / "comparison").runs
+    expected = load(DATA / release / "comparison.runs.xz")
     np.testing.assert_equal([vars(run) for run in loaded], expected)
 
 

@@ -7,6 +7,7 @@ import lzma
 import pickle
 from pathlib import Path
 
+import casadi as ca
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
@@ -25,6 +26,7 @@ from stored_models import (
 
 from pymoo_mosqp import MOSQP, __version__, compare, to_frame
 from pymoo_mosqp._pymoo.store import FORMAT as STORE_FORMAT
+from pymoo_mosqp.adapters import CasadiProblem
 from pymoo_mosqp.baselines import FliegeVaz, WeightedSum
 
 FOLDER = Path(__file__).parent / "release_{}_{}".format(*__version__.split("."))
@@ -56,6 +58,15 @@ def write(name, algorithm, problem, generations=None, rounds=None):
 def write_result():
     result = minimize(get_problem("bnh"), MOSQP(10, save_history=True), seed=1)
     keep("bnh.result.xz", {"result": result, "table": to_frame(result).to_dict("list")})
+
+
+def write_adapter_result():
+    opti = ca.Opti()
+    x = opti.variable(3)
+    opti.subject_to(x[1] <= 0.5)
+    problem = CasadiProblem(opti, {"near": ca.sumsqr(x), "far": ca.sumsqr(x - 1)}, {"place": x})
+    result = minimize(problem, MOSQP(10), seed=1)
+    keep("adapter.result.xz", {"result": result, "table": to_frame(result).to_dict("list")})
 
 
 def write_store():
@@ -91,6 +102,8 @@ if __name__ == "__main__":
     write("region", MOSQP(10, region={0: (0.5, 1.5)}), Bowls(), 8, rounds=1)
     write("repair", MOSQP(10, repair=Sorted(), explore=False), Bowls(), 4)
     write("mixed", MOSQP(10), Geared(), 5, rounds=1)
+    write("surrogate", MOSQP(10, surrogate=True, n_offsprings=4), Bowls(), 3, rounds=0)
     write_result()
+    write_adapter_result()
     write_comparison()
     write_store()
