@@ -41,12 +41,16 @@ class Lines:
         return Points(X, (yield from values_at(X, Kind.VALUES)), empty_cells(len(X)))
 
     def sample(self, model: Model, count: int, rng: np.random.Generator) -> Task[tuple[Lines, Points]]:
-        """Add `count` points to each line: its bounds, and a randomly shifted grid between them."""
+        """Add `count` points to each line: its bounds, and a grid between them.
+
+        A random shift leaves no place that every seed misses, and jitter keeps it out of step with a period.
+        """
         x = self.x[self.variables]
         box = Box.around(model.scaling, self.x, UNBOUNDED)
         shares = np.zeros((count - 2, len(self.x)))
-        shares[:, self.variables] = (np.arange(count - 2) + rng.uniform(0.2, 0.8, (len(x), count - 2))).T
-        inner = box.spread(shares / max(1, count - 2))
+        shifts = rng.uniform(0, 0.6, (count - 2, len(x))) + rng.random(len(x))
+        shares[:, self.variables] = np.arange(count - 2)[:, None] + shifts
+        inner = box.spread(shares / max(1, count - 2) % 1)
         new = np.vstack([box.low, inner, box.high])[:, self.variables].T
         lines = np.repeat(np.arange(len(x)), count)
         fresh = ~(new[:, :, None] == self.positions[:, None]).any(2).ravel()
