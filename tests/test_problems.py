@@ -166,10 +166,12 @@ def test_wrapped_problem_survives_copying():
 
 def test_docs_list_each_problem_with_its_source():
     page = (Path(__file__).parents[1] / "docs" / "problems.md").read_text(encoding="utf-8")
+    rows = [
+        line.strip("| ").split(" | ") for line in page.partition("| Source | Problems |")[2].splitlines()[2:]
+    ]
+    sources = {name: source for source, names in rows for name in names.split(", ")}
     for name in NAMES:
-        p = get_problem(name)
-        known = "no" if name in NO_CLOSED_FORM else "yes"
-        assert f"| {name} | {p.n_obj} | {p.n_var} | {p.n_ieq_constr} | {known} | {p.source} |" in page
+        assert sources[name + "†" * (name in NO_CLOSED_FORM)].split()[0] in get_problem(name).source
 
 
 @pytest.mark.parametrize("name", sorted(NO_CLOSED_FORM))

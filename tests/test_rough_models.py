@@ -176,3 +176,33 @@ def test_a_huge_value_on_a_bound_is_no_stand_in():
         Formula(lambda X: columns(X[:, 0] + X[:, 1] ** 2, -1 / X[:, 0]) * [-1, 1], xl=1e-6, xu=1.0)
     )
     assert result.F[:, 1].min() == -1e6
+
+
+def test_no_place_on_a_line_is_missed_by_every_seed():
+    """Else a narrow valley there would stay hidden, however many seeds the user tried."""
+    places = []
+
+    def recorded(X):
+        firsts, counts = np.unique(X[:, 0], return_counts=True)
+        places.extend(X[np.isin(X[:, 0], firsts[counts > 50]), 1])
+        return columns(X[:, 0], 1 - X[:, 0]) + (X[:, 1:] - 0.5) ** 2
+
+    for seed in range(30):
+        solve(Formula(recorded, xl=0, xu=1), seed=seed, pop_size=4)
+    assert np.diff(np.unique([0, *places, 1])).max() < 0.4 / 62  # of the grid's spacing
+
+
+def test_a_model_whose_curvature_changes_along_the_front_takes_few_steps():
+    arms = np.linspace(1, 0, 51)
+    weights, moments = -40 * np.diff(arms**3), 60 * arms[:-1]
+
+    def beam(H):
+        return columns(H.mean(1) / 10, H**-3 @ weights, moments / H**2 - 1e4)
+
+    def slopes(h):
+        return {"dF": [np.full(50, 0.002), -3 * weights / h**4], "dG": np.diag(-2 * moments / h**3)}
+
+    problem = Formula(beam, 50, n_ieq=50, xl=0.01, xu=0.5)
+    result = solve(problem, pop_size=20, gradient=slopes, sampling=np.full(50, 0.1))
+    assert count(result, "converged") == 20
+    assert n_eval(result) < 1800
