@@ -326,3 +326,10 @@ def test_a_long_run_keeps_a_light_checkpoint():
     algorithm.run()
     assert algorithm.evaluator.n_eval > 4000
     assert len(pickle.dumps(algorithm)) < algorithm.evaluator.n_eval * 8 * (8 + 2) / 2
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_the_last_steps_of_a_budget_go_to_an_end_that_is_still_far_off(seed):
+    bowls = Formula(lambda X: columns((X**2).sum(1), ((X - 1) ** 2).sum(1)), 6, xl=-2, xu=2)
+    result = solve(bowls, ("n_eval", 250), seed=seed, gradient="forward", surrogate=False)
+    assert result.F.min(0).max() < 0.1

@@ -27,10 +27,13 @@ RESTART_STEPS = 20  # beyond one for each variable, which a quasi-Newton method 
 
 
 def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMembers]:
-    """The members, of which as many as the budget pays for have taken a step or stopped."""
+    """The members, of which as many as the budget pays for have taken a step or stopped.
+
+    Those that gained most by their last step come first.
+    """
     model, n = work.model, front.shape.n_var
     members = members.copy()
-    rows = np.arange(work.affords(len(members), work.step_cost))
+    rows = np.sort(np.argsort(-members.gain, kind="stable")[: work.affords(len(members), work.step_cost)])
     # Curvature from a distant parent takes longer to unlearn than none takes to learn.
     if n <= SMALL:  # with more variables it is measured
         members.curvature[members.are(Role.TARGET) & ~members.thorough & (members.steps == INHERITED)] = None
