@@ -171,7 +171,8 @@ def test_docs_list_each_problem_with_its_source():
     ]
     sources = {name: source for source, names in rows for name in names.split(", ")}
     for name in NAMES:
-        assert sources[name + "†" * (name in NO_CLOSED_FORM)].split()[0] in get_problem(name).source
+        listed = sources[name + "†" * (name in NO_CLOSED_FORM)]
+        assert listed in get_problem(name).source
 
 
 @pytest.mark.parametrize("name", sorted(NO_CLOSED_FORM))
