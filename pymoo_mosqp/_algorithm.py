@@ -17,6 +17,7 @@ from pymoo.util.display.display import Display
 from ._front.holding import Holding
 from ._front.loop import FrontRun
 from ._front.surrogate.opening import obstacle
+from ._model.choice import trace_pays
 from ._model.rounds import unevaluated
 from ._model.shape import Shape
 from ._paper import PaperRun
@@ -295,7 +296,8 @@ class MOSQP(Driver):
         model = self._model_of(shape, gradient, seeks_pattern=seeks_pattern)
         own: dict[str, Any]
         if kind is FrontRun:
-            model.expects_traces = model.gradient == "auto" and not why_not_traced(self, is_asked=False)
+            tries_trace = model.gradient == "auto" and trace_pays(shape, shape.keys)
+            model.expects_traces = tries_trace and not why_not_traced(self, is_asked=False)
             model.has_hessian = self._hessian is not None
             own = {
                 "explore": self.explore,

@@ -204,6 +204,15 @@ def test_auto_uses_it_on_a_small_traced_model():
     assert USED in solve(B(), ("n_eval", 12)).message
 
 
+def test_auto_counts_on_differences_where_the_outputs_are_too_many_to_trace():
+    class Limited(B):
+        def outputs(self, X, out):
+            super().outputs(X, out)
+            out["G"] = X[:, :1] - np.arange(5, 17)
+
+    assert USED in solve(Limited(11, n_ieq_constr=12), ("n_eval", 20)).message
+
+
 @pytest.mark.parametrize(
     ("problem", "reason"),
     [

@@ -64,13 +64,18 @@ def choose_sources(
             f"gradient='analytic', but the problem sets no {' or '.join(f'd{key}' for key in missing)}. "
             "Set it in _evaluate (under ask and tell, on the told individuals), or use gradient='auto'."
         )
-    if missing and (gradient == "autograd" or len(shape.rows_of(missing)) <= max(shape.n_var, FEW_OUTPUTS)):
+    if missing and (gradient == "autograd" or trace_pays(shape, missing)):
         traced = yield from trial.trace(missing)
         if isinstance(traced, str):
             instead_of_trace(gradient, traced)
         else:
             sources.append(traced)
     return tuple(sources), SINGLE if single else EPSILON
+
+
+def trace_pays(shape: Shape, keys: tuple[str, ...]) -> bool:
+    """Whether these outputs are few enough for a trace to be tried unasked."""
+    return len(shape.rows_of(keys)) <= max(shape.n_var, FEW_OUTPUTS)
 
 
 def instead_of_trace(gradient: str, reason: str) -> None:
