@@ -10,10 +10,11 @@ from .._matrices import SMALL, entries, stack
 from .._model.lengths import following_slopes
 from .._model.model import Model, usable
 from .._model.rounds import Task
+from .._sqp.curvature import DenseCurvature
 from .._sqp.kinks import resampled
 from .._sqp.members import Status
 from .._sqp.step import Stepper
-from .._table import Cells, batches, is_empty
+from .._table import Cells, Mask, batches, is_empty
 from .front import Front
 from .members import FrontMembers, Role
 from .selection import distance_to, lead_over
@@ -34,9 +35,7 @@ def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMember
     model, n = work.model, front.shape.n_var
     members = members.copy()
     rows = np.sort(np.argsort(-members.gain, kind="stable")[: work.affords(len(members), work.step_cost)])
-    # Curvature from a distant parent takes longer to unlearn than none takes to learn.
-    if n <= SMALL:  # with more variables it is measured
-        members.curvature[members.are(Role.TARGET) & ~members.thorough & (members.steps == INHERITED)] = None
+    members.curvature[_are_misled(members)] = None
     if (kinked := rows[~is_empty(members.bundle[rows])]).size:
         members[kinked] = yield from resampled(front.frame, model.sample, members[kinked])
     members.jacobian[rows] = yield from _jacobians(model, members.view(rows))
@@ -57,17 +56,27 @@ def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMember
     reference = np.where(np.isfinite(members.reference), front.scales.apply(members.reference), np.inf)
     gain = np.abs((before - reference).max(1) - (front.scaled(members) - reference).max(1))
     members.gain[rows] = np.fmax(gain, FADING * members.gain)[rows]
+    return members[~(_are_early(front, work, members) | _are_fruitless(front, model, members))]
 
-    # A target that set out early waits, once it is near the front, for the first member's curvature.
-    if members.moving[members.are(Role.DESCENT)].any() and not work.is_hurried(front.pop_size):
-        members = members[
-            ~(members.are(Role.TARGET) & members.thorough & members.moving & (members.gain < IDLE))
-        ]
 
-    # A restart that has not reached the front by now is not worth more steps.
+def _are_misled(members: FrontMembers) -> Mask:
+    """Marks the targets whose inherited quasi-Newton Hessians take longer to unlearn than none to learn."""
+    are_slow = members.are(Role.TARGET) & ~members.thorough & (members.steps == INHERITED)
+    return are_slow & np.array([isinstance(own, DenseCurvature) for own in members.curvature], dtype=bool)
+
+
+def _are_early(front: Front, work: Work, members: FrontMembers) -> Mask:
+    """Marks the targets that are near the front, and had better wait for the first member's curvature."""
+    can_wait = members.moving[members.are(Role.DESCENT)].any() and not work.is_hurried(front.pop_size)
+    return can_wait & members.are(Role.TARGET) & members.thorough & members.moving & (members.gain < IDLE)
+
+
+def _are_fruitless(front: Front, model: Model, members: FrontMembers) -> Mask:
+    """Marks the restarts and continuations that are late in reaching the front, or head for a known point."""
+    n = front.shape.n_var
     are_trials = (members.are(Role.RESTART) | members.are(Role.CONTINUATION)) & members.moving
     if not (are_trials.any() and len(front.refined)):
-        return members
+        return np.zeros_like(are_trials)
     lead = np.where(
         front.feasible(members), lead_over(front.scaled(members), front.F[front.refined]), -np.inf
     )
@@ -75,7 +84,7 @@ def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMember
     widths = np.where(front.shape.is_continuous, model.scaling.widths(members.X[0]), KNOWN / n)
     distance = distance_to(members.X / widths, front.archive.X[front.rows] / widths)
     is_known = members.are(Role.RESTART) & (distance < KNOWN * np.sqrt(n)) & (lead < 0) & (members.steps > 1)
-    return members[~(are_trials & (is_late | is_known))]
+    return are_trials & (is_late | is_known)
 
 
 def _jacobians(model: Model, members: FrontMembers) -> Task[Cells]:
