@@ -16,7 +16,7 @@ from pymoo.problems import get_problem
 from pymoo_mosqp import MOSQP
 
 BUDGETS = 50, 100, 200
-SEEDS = 101, 102
+SEEDS = 201, 202
 TIE = 0.01  # of the share
 # Each has the name and the sizes of one of pymoo's problems, or the number of one of COCO's functions.
 DEVELOPED_ON = {"welded_beam": {}, "zdt3": {"n_var": 6}}
