@@ -326,6 +326,18 @@ def fill(page: Path, sections: dict[str, str]) -> None:
     page.write_text(text, encoding="utf-8")
 
 
+def report(runs: dict[str, list[Any]], page: Path) -> list[str]:
+    """Fill a page with the sections for which there are runs, and return them."""
+    sections = {}
+    if all(runs[name] for name in PAPER):
+        sections["claims"] = paper_section(runs, page.parent / "img")
+    if runs.get("MOSQP()"):
+        sections["default method"] = default_section(runs, page.parent / "img")
+    sections["totals"] = totals_section(runs)
+    fill(page, sections)
+    return list(sections.values())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -333,7 +345,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a small study of about two minutes")
     parser.add_argument("--workers", type=int, default=1, help="processes (default: 1)")
     parser.add_argument("--folder", type=Path, default=Path("runs/study"), help="default: runs/study")
-    parser.add_argument("--page", type=Path, help="the Markdown page to fill (default: FOLDER/report.md)")
+    parser.add_argument("--page", type=Path, help="a Markdown page to fill with the paper's own study")
     parser.add_argument(
         "--run",
         nargs="*",
@@ -345,7 +357,6 @@ def main() -> None:
     if arguments.workers < 1:
         parser.error("--workers must be at least 1")
     size, folder = (QUICK, arguments.folder / "quick") if arguments.quick else (FULL, arguments.folder)
-    page = arguments.page or folder / "report.md"
 
     with ProcessPoolExecutor(arguments.workers) if arguments.workers > 1 else nullcontext() as executor:
         runs = {
@@ -357,17 +368,12 @@ def main() -> None:
     if not any(runs.values()):
         parser.error(f"{folder} holds no method's complete runs; name some after --run")
 
-    sections = {}
-    if all(runs[name] for name in PAPER):
-        sections["claims"] = paper_section(runs, page.parent / "img")
-    if runs["MOSQP()"]:
-        sections["default method"] = default_section(runs, page.parent / "img")
-    sections["totals"] = totals_section(runs)
-    fill(page, sections)
-    print(*sections.values(), sep="\n\n")
+    if arguments.page:
+        report({name: runs[name] for name in PAPER}, arguments.page)
+    print(*report(runs, folder / "report.md"), sep="\n\n")
     for one in (one for own in runs.values() for one in own if one.error):
         print(f"{one.algorithm} failed on {one.problem} with seed {one.seed}: {one.error}")
-    print(f"\nWrote {page}")
+    print(f"\nWrote {folder / 'report.md'}")
 
 
 if __name__ == "__main__":

@@ -187,7 +187,7 @@ def test_the_paper_study_runs_resumes_and_fills_its_page(tmp_path, monkeypatch, 
     section = re.compile(r"<!-- begin (.*?) -->.*?<!-- end \1 -->", re.DOTALL)
     assert section.sub("", after) == section.sub("", before)
     assert again == after
-    assert "a feasible front on 2 of 2 problems" in after
+    assert "a feasible front on 2 of 2 problems" in (tmp_path / "quick" / "report.md").read_text("utf-8")
     assert "| Algorithm 1 | 6 | 0 |" in after  # LINE and two seeds on each problem; none raised
     assert "failed on" not in capsys.readouterr().out
     assert all((tmp_path / image).exists() for image in re.findall(r"img/study-.*?png", after))

@@ -40,6 +40,19 @@ def test_a_bound_has_the_multiplier_that_an_inequality_would(side):
     np.testing.assert_allclose(result.opt.get("bound_multipliers"), [[0, -side, np.nan]] * 10, atol=1e-5)
 
 
+def test_a_multiplier_predicts_the_gain_from_relaxing_its_constraint():
+    def limited(least, weights=None):
+        def function(X):
+            return columns(b(X) if weights is None else b(X) @ weights, least - X[:, 1])
+
+        return Formula(function, n_obj=2 if weights is None else 1, n_ieq=1)
+
+    point = solve(limited(0.5), pop_size=10).opt[5]
+    weights, (multiplier,) = point.get("weights", "multipliers")
+    relaxed = solve(limited(0.49, weights), pop_size=1, sampling=point.X)
+    assert weights @ point.F - relaxed.F.item() == pytest.approx(0.01 * multiplier, rel=0.02)
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 def test_the_table_names_what_binds(unit):
     result = solve(fenced(unit), pop_size=20)

@@ -11,6 +11,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy reads it once, on import
 
 import argparse
+from itertools import chain
 from pathlib import Path
 
 import coco
@@ -40,8 +41,7 @@ def main() -> None:
     if args.write and args.quick and args.docs == DOCS:
         parser.error("quick figures do not belong in the docs; give --docs a copy of them")
 
-    for name in args.parts or PARTS:
-        report = PARTS[name](args.quick)
+    for report in chain([page.machine()], (PARTS[name](args.quick) for name in args.parts or PARTS)):
         print(*report.sections.values(), sep="\n\n", end="\n\n", flush=True)
         if args.write:
             page.write(report, args.docs)

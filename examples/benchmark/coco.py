@@ -18,7 +18,7 @@ SCHWEFEL = [9, 18, 26, 33, 39, 44, 53]  # no instance of these was used in devel
 MANY_VALLEYS = [function for function in range(1, 56) if function not in ONE_VALLEY + SCHWEFEL]
 BUDGET = 2500  # evaluations for each variable
 TIE = 0.003  # of hypervolume
-UNSEEN = 6, 7, 8, 9, 10  # instances
+UNSEEN = 6, 7, 8, 9, 10  # instances; the method was developed on the first
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,10 @@ class Trial:
 
 
 RECORD_GROUPS = [
-    *(Group("Developed on", ONE_VALLEY, n_var, [1]) for n_var in (5, 10, 20)),
-    *(Group("Unseen", ONE_VALLEY, n_var, UNSEEN) for n_var in (5, 10, 20)),
-    Group("Unseen, in the box [-5, 15]", ONE_VALLEY, 10, UNSEEN, upper=15.0),
+    *(Group("[-5, 5]", ONE_VALLEY, n_var, UNSEEN) for n_var in (5, 10, 20)),
+    Group("[-5, 15]", ONE_VALLEY, 10, UNSEEN, upper=15.0),
 ]
 VALLEY_GROUPS = [
-    Group("Developed on", MANY_VALLEYS, 10, [1]),
     Group("Unseen instances", MANY_VALLEYS, 10, UNSEEN[-3:]),
     Group("Unseen functions", SCHWEFEL, 10, UNSEEN[-3:]),
 ]
@@ -54,8 +52,7 @@ def trial(kind: type, group: Group, function: int, instance: int) -> Trial:
     import bbob
 
     problem = bbob.Biobjective(function, group.n_var, instance, group.upper)
-    seed = 1 if instance == 1 else 100 + instance
-    result = minimize(problem, kind(), ("n_eval", group.budget * group.n_var), seed=seed)
+    result = minimize(problem, kind(), ("n_eval", group.budget * group.n_var), seed=100 + instance)
     to_targets = [problem.evaluations_to(target) for target in bbob.TARGETS]
     return Trial(to_targets, problem.loss(result.F), problem.record)
 
@@ -123,7 +120,7 @@ def valley_row(group: Group) -> list[str]:
 def measure(quick: bool) -> Report:
     records = [Group("Quick", [1], 5, [1, 2], budget=200)] if quick else RECORD_GROUPS
     valleys = [Group("Quick", [7], 5, [1], budget=100)] if quick else VALLEY_GROUPS
-    record_header = ["Instances", "Variables", "Loss 0.1", "Loss 0.04", "Loss 0.01"]
+    record_header = ["Box", "Variables", "Loss 0.1", "Loss 0.04", "Loss 0.01"]
     record_header += ["At or below the record", "Runs that missed", "The worst functions"]
     valley_header = ["Problems", "Median loss", "NSGA-II's", "No worse than NSGA-II", "Targets reached"]
     valley_header += ["By the record", "Lost to NSGA-II on"]

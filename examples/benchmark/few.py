@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from coco import in_parallel
 from fronts import BlackBox, share_of
-from page import Report, machine, table
+from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
@@ -99,4 +99,4 @@ def measure(quick: bool) -> Report:
     lost = [f"{names[i]} at {budgets[j]}" for i, j in np.argwhere(ours[:, :-1] < theirs[:, :-1] - TIE)]
     header = ["MOSQP / Optuna", *(f"{budget} evaluations" for budget in budgets), "Seconds"]
     losses = f"MOSQP is more than {TIE} behind on: {', '.join(lost) or 'none'}."
-    return Report({"few": "\n\n".join([table(header, rows), losses, machine()])})
+    return Report({"few": "\n\n".join([table(header, rows), losses])})

@@ -8,7 +8,7 @@ from typing import Any
 import moocore
 import numpy as np
 from matplotlib.figure import Figure
-from page import Report, machine, table
+from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.nsga3 import NSGA3
 from pymoo.core.problem import Problem
@@ -202,7 +202,7 @@ def measure(quick: bool) -> Report:
         for group, names in groups.items()
     }
     sections = {
-        "summary": summary_table(scores) + "\n\n" + machine(),
+        "summary": summary_table(scores),
         "fronts": "\n\n".join(group_table(*item) for item in scores.items()),
         "losses": losses(scores, effort),
     }

@@ -9,7 +9,7 @@ from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
-from page import Report, machine, table
+from page import Report, table
 from pymoo.optimize import minimize
 from scale import peak_memory
 
@@ -116,4 +116,4 @@ def measure(quick: bool) -> Report:
         rows = {"large": list(map(row_afresh, CASES)), "large_unseen": list(map(row_afresh, UNSEEN_CASES))}
     header = ["Case", "Variables", "Constraints", "Converged", "Error", "Evaluations", "Peak MB", "Seconds"]
     header += ["IPOPT loop", "Ratio"]
-    return Report({name: table(header, own) + "\n\n" + machine() for name, own in rows.items()})
+    return Report({name: table(header, own) for name, own in rows.items()})

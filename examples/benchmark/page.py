@@ -23,14 +23,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])
 
 
-def machine() -> str:
+def machine() -> Report:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     packages = ", ".join(f"{name} {version(name)}" for name in ("pymoo", "numpy", "scipy"))
-    return (
+    text = (
         f"Measured on {model[1] if model else platform.machine()} ({os.cpu_count()} cores), "
         f"{platform.system()}, Python {platform.python_version()}, {packages}."
     )
+    return Report({"machine": text})
 
 
 def write(report: Report, docs: Path) -> None:

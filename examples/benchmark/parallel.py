@@ -5,7 +5,7 @@ from multiprocessing import Pool
 from typing import Any
 
 import numpy as np
-from page import Report, machine, table
+from page import Report, table
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.parallelization import StarmapParallelization
 
@@ -50,4 +50,4 @@ def measure(quick: bool) -> Report:
         for run in runs
     ]
     header = ["Run", "Points", "Same as serial", "Evaluations", "Seconds", "Speed-up"]
-    return Report({"parallel": table(header, rows) + "\n\n" + machine()})
+    return Report({"parallel": table(header, rows)})

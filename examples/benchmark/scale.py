@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pymoo.gradient.toolbox as anp
-from page import Report, machine, table
+from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
@@ -158,4 +158,4 @@ def measure(quick: bool) -> Report:
         if index == 0:
             rows.append(row(rival, solve_afresh(rival), base))
     header = ["Case", "Points", "Within 1e-5", "Farthest", "Evaluations", "Seconds", "Peak MB (added)"]
-    return Report({"scale": table([*header, "Time ratio", "Memory ratio"], rows) + "\n\n" + machine()})
+    return Report({"scale": table([*header, "Time ratio", "Memory ratio"], rows)})

@@ -20,7 +20,8 @@ def to_frame(
 
     The columns are the variables, the objectives, the constraints, `status`, a `weight_...` for each
     objective, with two objectives the front's `slope`, and `binding`, which names the active inequalities
-    and bounds. The index is the design's row in ``result.X``.
+    and bounds. The index is the design's row in ``result.X``. The slope comes from the weights, and is
+    extrapolated at the two ends. It is called `front_slope` if you have taken its name.
 
     Parameters
     ----------
