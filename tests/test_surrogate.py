@@ -204,13 +204,20 @@ def test_auto_uses_it_on_a_small_traced_model():
     assert USED in solve(B(), ("n_eval", 12)).message
 
 
-def test_auto_counts_on_differences_where_the_outputs_are_too_many_to_trace():
-    class Limited(B):
-        def outputs(self, X, out):
-            super().outputs(X, out)
-            out["G"] = X[:, :1] - np.arange(5, 17)
+class ManyOutputs(B):
+    def outputs(self, X, out):
+        super().outputs(X, out)
+        out["G"] = X[:, :1] - np.arange(5, 17)
 
-    assert USED in solve(Limited(11, n_ieq_constr=12), ("n_eval", 20)).message
+
+class DropsTheTrace(B):
+    def outputs(self, X, out):
+        super().outputs(np.array(X, dtype=float), out)
+
+
+@pytest.mark.parametrize("problem", [ManyOutputs(11, n_ieq_constr=12), DropsTheTrace(11)])
+def test_auto_uses_it_on_a_model_that_only_looks_traceable(problem):
+    assert USED in solve(problem, ("n_eval", 30)).message
 
 
 @pytest.mark.parametrize(

@@ -23,12 +23,19 @@ EQUILIBRATIONS = 3
 CALIBRATIONS = 16  # twice the zooms that scales.py allows, as the range may also truly change
 
 
-def prepare_derivatives(front: Front, work: Work) -> Task[FrontMembers]:
-    """Measure the noise at the first member, and choose the sources of derivatives. Returns the members."""
+def choose_derivatives(front: Front, work: Work) -> Task[None]:
+    """Measure the noise at the first member, and choose the sources of derivatives."""
+    best = front.members if len(front.members) else front.archive[front.middle]
+    yield from measure_noise(work.model, best.points[:1], work.random())
+    yield from work.model.choose_sources(best.points + front.archive.points, work.random())
+
+
+def prepare_derivatives(front: Front, work: Work, *, are_chosen: bool = False) -> Task[FrontMembers]:
+    """Choose them if need be, and fit the lengths and the steps of differences. Returns the members."""
+    if not are_chosen:
+        yield from choose_derivatives(front, work)
     model, scales, members = work.model, front.scales, front.members.copy()
     best = members if len(members) else front.archive[front.middle]
-    yield from measure_noise(model, best.points[:1], work.random())
-    yield from model.choose_sources(best.points + front.archive.points, work.random())
     multipliers = _normalised(best.multipliers[0], scales)
     if scales.calibrations:  # the front of an adopted run
         yield from measure_lengths(

@@ -60,22 +60,22 @@ class FrontRun(FrontState):
         work = Work(self.model, self.random, budget, 0, self.batch)
         given = unevaluated(self.model.shape, self.starts)
         given = given if self.told is None else replace(given, values=self.told)
-        self._weigh_surrogate(work)
-        is_short = self.surrogate.is_open
+        is_short = self.surrogate.is_open and self._suits_surrogate(work)
         share = work.share(self.pop_size) if is_short or budget.generations <= FEW_GENERATIONS else 0
-        stored = self.surrogate.points
+        stored = self.surrogate.points[: None if is_short else 0]
         count = work.in_whole_batches(max(starts.FIRST_DRAWS - len(stored), share, 1))
         count = len(given) if self.are_given and (self.are_designs or not is_short) else count
         task = starts.opening(
             self.front, work, given, count, stored, are_given=self.are_given, is_short=is_short
         )
         self._open((yield from work.watch(self._batched(task, work))))
-        self._weigh_surrogate(work)  # the problem may have shown gradients of its own
+        # Only now has the problem shown whether it has gradients of its own. A trace is yet to be tried.
+        if not self._suits_surrogate(work, trusts_trace=False):
+            self.surrogate.close()
         self.spent, self.starts, self.told = work.spent, self.starts[:0], None
 
-    def _weigh_surrogate(self, work: Work) -> None:
-        if self.wants_surrogate == "auto" and not is_worthwhile(work, self.pop_size):
-            self.surrogate.close()
+    def _suits_surrogate(self, work: Work, *, trusts_trace: bool = True) -> bool:
+        return self.wants_surrogate != "auto" or is_worthwhile(work, self.pop_size, trusts_trace=trusts_trace)
 
     def _adopt(self, members: Members, evaluated: Points) -> None:
         self.surrogate.close()
@@ -111,12 +111,18 @@ class FrontRun(FrontState):
         if self.region and self.focus is Focus.WHOLE and is_half_gone and self.archive.efficient.any():
             self._refocus(Focus.EARLY)
 
+        # Only a trace that is known to work rules out the surrogate.
+        is_trial = self.surrogate.is_open and self.model.expects_traces and not self._suits_surrogate(work)
+        if is_trial:
+            yield from calibration.choose_derivatives(self.front, work)
+            if self.model.expects_traces:
+                self.surrogate.close()
         if self.surrogate.is_open and self.surrogate.pays(self.front, work):
             return (yield from self._on_surrogate(work))
         if self.surrogate.is_open:
             self._hand_over(work)
         if not self.has_derivatives:
-            self.members = yield from calibration.prepare_derivatives(self.front, work)
+            self.members = yield from calibration.prepare_derivatives(self.front, work, are_chosen=is_trial)
             self.has_derivatives = True
         if (yield from self._predict(work)):
             return self._absorb(work)

@@ -35,7 +35,7 @@ class Model:
     codes: FailureCodes
     own_keys: tuple[str, ...] | None = None  # the outputs whose gradients the problem sets, once seen
     structure: Structure | None = None  # of the second derivatives, once it has been sought
-    expects_traces: bool = False  # whether a trace will be tried, as the model is written for autograd
+    expects_traces: bool = False  # until the sources are chosen, whether one will be tried
     has_hessian: bool = False  # whether a function supplies the Lagrangian's Hessian
     tool: str = ""  # the modelling tool whose Jacobians stand in for a function's
 
@@ -146,6 +146,7 @@ class Model:
         """Take these sources, and differences for the outputs that they leave."""
         rest = tuple(key for key in self.shape.keys if not any(key in source.keys for source in sources))
         self.sources = (*sources, Differences(rest, seeks_pattern=self.seeks_pattern)) if rest else sources
+        self.expects_traces = any(isinstance(source, Trace) for source in sources)
         differenced = np.isin(np.arange(self.shape.n_rows), self.shape.rows_of(rest))
         self.scaling = replace(self.scaling, differenced=differenced)
 

@@ -57,12 +57,12 @@ def steps_left(work: Work) -> float:
     return work.budget.evaluations / max(work.step_cost, BATCH_SHARE * work.batch)
 
 
-def is_worthwhile(work: Work, pop_size: int) -> bool:
+def is_worthwhile(work: Work, pop_size: int, *, trusts_trace: bool = True) -> bool:
     """Whether the limit is short, and no gradients come that would tell more than the surrogate learns."""
-    model = work.model
+    model = work.model if trusts_trace else replace(work.model, expects_traces=False)
     has_gradients = model.own_keys == model.shape.keys or model.gradient in GRADIENTS
     is_outdone = has_gradients or (model.expects_traces and model.shape.n_var > MOST_TRACED)
-    return not is_outdone and steps_left(work) < SHORT + pop_size
+    return not is_outdone and steps_left(replace(work, model=model)) < SHORT + pop_size
 
 
 @dataclass
