@@ -239,12 +239,12 @@ def test_polishing_keeps_every_piece_and_gains_hypervolume():
 @pytest.mark.parametrize(("n_var", "budget"), [(10, 700), (30, 1500)])
 def test_a_small_budget_still_gives_a_whole_front(n_var, budget):
     problem = Formula(b, n_var)
-    assert_b_front(solve(problem, ("n_eval", budget)).X, 1e-2)
+    assert_b_front(solve(problem, ("n_eval", budget), surrogate=False).X, 1e-2)
     assert problem.count <= budget
 
 
 def test_a_budget_that_covers_the_whole_run_changes_nothing_but_its_predictions():
     whole = solve(Formula(b))
-    result = solve(Formula(b), ("n_eval", int(1.3 * whole.algorithm.evaluator.n_eval)))
+    result = solve(Formula(b), ("n_eval", int(1.3 * whole.algorithm.evaluator.n_eval)), surrogate=False)
     assert result.message.split("The search")[0] == whole.message.split("The search")[0]
     assert result.algorithm.evaluator.n_eval >= whole.algorithm.evaluator.n_eval
