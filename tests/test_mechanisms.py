@@ -38,7 +38,7 @@ LOSSES = {
     "Multistart": ("A well off the axes", VOLUME),
     "Starts without constraints": ("Power flow", VOLUME),
     "Coordinate search": ("MW1", VOLUME),
-    "CMA-ES": ("Rotated ZDT4", VOLUME),
+    "CMA-ES": ("Rotated Rastrigin", VOLUME),
     "Genetic algorithm": ("WFG1, 25,000 evaluations", VOLUME),
     "Surrogate": ("Ball, 50 evaluations", VOLUME),
     "Steps on the surrogate": ("Two equalities, 60 evaluations", VOLUME),
