@@ -155,6 +155,7 @@ def test_threads_give_the_same_run(solved):
     assert threaded.X == pytest.approx(result.X, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_values():
     X = np.random.default_rng(0).uniform(-1, 0.2, (4, 3))
     with multiprocessing.get_context("spawn").Pool(1) as pool:

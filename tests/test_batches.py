@@ -52,6 +52,7 @@ def test_spare_places_fill_the_front_early():
     assert points_after(20, n_offsprings=32) >= 90 > 2 * points_after(20)
 
 
+@pytest.mark.slow
 def test_a_pool_with_a_store_goes_on_where_it_was(tmp_path):
     options = {"pop_size": 10, "n_offsprings": 6, "store": tmp_path / "runs"}
     with get_context("spawn").Pool(2) as pool:

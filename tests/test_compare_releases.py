@@ -66,6 +66,7 @@ def site(tmp_path_factory):
     return site
 
 
+@pytest.mark.slow
 def test_an_import_changes_nothing(site):
     assert site.newly_run("import pymoo_mosqp.baselines") == []
 

@@ -172,6 +172,7 @@ WRAPPED = {
 }
 
 
+@pytest.mark.slow
 def test_dask_runs_wrappers_and_survives_what_it_cannot_open(tmp_path):
     class Unopenable:
         def __reduce__(self):

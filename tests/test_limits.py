@@ -57,7 +57,10 @@ def test_few_generations_give_a_full_front_as_good_as_that_of_nsga2(name, size, 
 @pytest.mark.parametrize(
     "termination",
     [
-        DefaultMultiObjectiveTermination(xtol=5e-6, ftol=0.005, n_skip=5, period=15, n_max_gen=1300),
+        pytest.param(
+            DefaultMultiObjectiveTermination(xtol=5e-6, ftol=0.005, n_skip=5, period=15, n_max_gen=1300),
+            marks=pytest.mark.slow,
+        ),
         DefaultMultiObjectiveTermination(period=2),
         MultiObjectiveSpaceTermination(tol=1),
     ],

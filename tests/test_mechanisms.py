@@ -80,6 +80,7 @@ def test_the_page_and_these_tests_have_every_mechanism(ablation):
     assert all(f"\n| {name} | " in page for name in [mechanisms.PLACEBO, *LOSSES])
 
 
+@pytest.mark.slow
 def test_the_script_prints_a_row_beside_the_placebo():
     command = [sys.executable, "-X", "utf8", ABLATION, "Borrowed Jacobians", "--only", "Ball", "--seeds", "2"]
     printed = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout

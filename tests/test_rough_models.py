@@ -28,6 +28,7 @@ def share(F, best):
     [(lambda X, g: g + 0.01 * (chance(X)[:, 0] - 0.5), 4), (lambda X, g: g.round(2), 4 * 0.995**2)],
     ids=["noise", "two decimals"],
 )
+@pytest.mark.slow
 def test_a_blurred_constraint_beside_exact_objectives(blur, level):
     result = solve(
         Formula(lambda X: columns(b(X), blur(X, 1 - X[:, 1:].mean(1))), 5, n_ieq=1), ("n_gen", 200)

@@ -80,7 +80,9 @@ def test_a_trace_leaves_the_models_own_warnings():
         minimize(Loud(3), MOSQP(4, gradient="autograd"), generations(3), seed=1)
 
 
-@pytest.mark.parametrize("wrap", [lambda problem: problem, AutomaticDifferentiation])
+@pytest.mark.parametrize(
+    "wrap", [pytest.param(lambda problem: problem, marks=pytest.mark.slow), AutomaticDifferentiation]
+)
 def test_ctrl_c_at_any_call_near_a_change_of_backend(wrap):
     """Python delivers signals where functions are called."""
 
@@ -137,6 +139,7 @@ sys.exit(0 if heard else "SIGINT is ignored")
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_still_works_after_osqp_in_threads():
     done = subprocess.run([sys.executable, "-c", OSQP_SCRIPT], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
