@@ -11,6 +11,7 @@ from .._model.lengths import equilibrated
 from .._model.model import Model, usable
 from .._model.rounds import Points, Task
 from .._model.scaling import Scaling
+from .._sqp.members import Members
 from .._table import Array, Cells, empty_cells
 from .front import Front
 from .members import FrontMembers
@@ -25,18 +26,17 @@ CALIBRATIONS = 16  # twice the zooms that scales.py allows, as the range may als
 
 def choose_derivatives(front: Front, work: Work) -> Task[None]:
     """Measure the noise at the first member, and choose the sources of derivatives."""
-    best = front.members if len(front.members) else front.archive[front.middle]
-    yield from measure_noise(work.model, best.points[:1], work.random())
-    yield from work.model.choose_sources(best.points + front.archive.points, work.random())
+    best = _best(front).points
+    yield from measure_noise(work.model, best[:1], work.random())
+    yield from work.model.choose_sources(best + front.archive.points, work.random())
 
 
 def prepare_derivatives(front: Front, work: Work, *, are_chosen: bool = False) -> Task[FrontMembers]:
-    """Choose them if need be, and fit the lengths and the steps of differences. Returns the members."""
+    """Choose the sources if need be, and fit the lengths and steps of differences. Returns the members."""
     if not are_chosen:
         yield from choose_derivatives(front, work)
     model, scales, members = work.model, front.scales, front.members.copy()
-    best = members if len(members) else front.archive[front.middle]
-    multipliers = _normalised(best.multipliers[0], scales)
+    multipliers = _normalised(_best(front).multipliers[0], scales)
     if scales.calibrations:  # the front of an adopted run
         yield from measure_lengths(
             model, front.archive.points[front.middle], scales.now, multipliers, work.random()
@@ -46,6 +46,10 @@ def prepare_derivatives(front: Front, work: Work, *, are_chosen: bool = False) -
         members.jacobian[:1] = yield from _equilibrate(model, members.points[:1], front.archive.points)
     members.jacobian[:1] = yield from _with_differences(front, work, members.points[:1], scales, multipliers)
     return members
+
+
+def _best(front: Front) -> Members:
+    return front.members if len(front.members) else front.archive[front.middle]
 
 
 def _equilibrate(model: Model, first: Points, starts: Points) -> Task[Cells]:

@@ -35,7 +35,7 @@ def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMember
     model, n = work.model, front.shape.n_var
     members = members.copy()
     rows = np.sort(np.argsort(-members.gain, kind="stable")[: work.affords(len(members), work.step_cost)])
-    members.curvature[_are_misled(members)] = None
+    members.curvature[_misled(members)] = None
     if (kinked := rows[~is_empty(members.bundle[rows])]).size:
         members[kinked] = yield from resampled(front.frame, model.sample, members[kinked])
     members.jacobian[rows] = yield from _jacobians(model, members.view(rows))
@@ -59,10 +59,10 @@ def stepped(front: Front, work: Work, members: FrontMembers) -> Task[FrontMember
     return members[~(_are_early(front, work, members) | _are_fruitless(front, model, members))]
 
 
-def _are_misled(members: FrontMembers) -> Mask:
-    """Marks the targets whose inherited quasi-Newton Hessians take longer to unlearn than none to learn."""
-    are_slow = members.are(Role.TARGET) & ~members.thorough & (members.steps == INHERITED)
-    return are_slow & np.array([isinstance(own, DenseCurvature) for own in members.curvature], dtype=bool)
+def _misled(members: FrontMembers) -> list[int]:
+    """The rows of targets whose inherited quasi-Newton Hessians take longer to unlearn than none to learn."""
+    slow = np.flatnonzero(members.are(Role.TARGET) & ~members.thorough & (members.steps == INHERITED))
+    return [row for row in slow.tolist() if isinstance(members.curvature[row], DenseCurvature)]
 
 
 def _are_early(front: Front, work: Work, members: FrontMembers) -> Mask:

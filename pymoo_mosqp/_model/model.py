@@ -35,7 +35,7 @@ class Model:
     codes: FailureCodes
     own_keys: tuple[str, ...] | None = None  # the outputs whose gradients the problem sets, once seen
     structure: Structure | None = None  # of the second derivatives, once it has been sought
-    expects_traces: bool = False  # until the sources are chosen, whether one will be tried
+    expects_traces: bool = False  # whether a trace will be tried; once it has been, whether it works
     has_hessian: bool = False  # whether a function supplies the Lagrangian's Hessian
     tool: str = ""  # the modelling tool whose Jacobians stand in for a function's
 
