@@ -9,6 +9,35 @@ os.environ["MPLBACKEND"] = "Agg"  # no windows
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small, and the tests run in parallel
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--reseed",
+        type=int,
+        default=0,
+        help="give every run other random numbers, to find the bounds that hold only by luck",
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _other_random_numbers(request):
+    """Runs are chaotic, so another machine's rounding acts like another seed. `--reseed` stands in for it."""
+    from pymoo_mosqp import MOSQP
+    from pymoo_mosqp.baselines import FliegeVaz, WeightedSum
+
+    def reseeded(new_run):
+        def with_other_numbers(self, problem):
+            self.random_state.bit_generator.advance(jumps << 64)
+            return new_run(self, problem)
+
+        return with_other_numbers
+
+    jumps = request.config.getoption("reseed")
+    with pytest.MonkeyPatch.context() as patch:
+        for kind in (MOSQP, FliegeVaz, WeightedSum) if jumps else ():
+            patch.setattr(kind, "_new_run", reseeded(kind._new_run))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _conditions_of_a_step(monkeypatch):
     """What must hold on entry to and exit from every SQP step. Users do not pay for these checks."""
