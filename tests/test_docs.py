@@ -41,8 +41,23 @@ def first_column(page):
     return set(re.findall(r"^\| `(\w+)` \|", read(page), re.MULTILINE))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if PYTHON_BLOCK.search(read(page))])
-def test_python_blocks_run(page, tmp_path, monkeypatch):
+def needs_torch(block):
+    return block[1].startswith("import torch")
+
+
+def runs_of_pages():
+    """Each page without PyTorch, which is too large to require, and once more with it if it has a use."""
+    skip = pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed")
+    for page in PAGES:
+        blocks = list(PYTHON_BLOCK.finditer(read(page)))
+        if blocks:
+            yield pytest.param(page, False, id=page)
+        if any(map(needs_torch, blocks)):
+            yield pytest.param(page, True, id=f"{page} with PyTorch", marks=skip)
+
+
+@pytest.mark.parametrize(("page", "with_torch"), list(runs_of_pages()))
+def test_python_blocks_run(page, with_torch, tmp_path, monkeypatch):
     compare = pymoo_mosqp.compare
 
     def strict_compare(*args, **kwargs):  # compare only records a failure
@@ -57,7 +72,7 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     text = read(page)
     with plt.rc_context():  # pymoo's plots change the global font
         for block in PYTHON_BLOCK.finditer(text):
-            if block[1].startswith("import torch") and not find_spec("torch"):  # too large to require
+            if needs_torch(block) and not with_torch:
                 continue
             padding = "\n" * text.count("\n", 0, block.start(1))  # tracebacks give the page's line numbers
             exec(compile(padding + block[1], ROOT / page, "exec"), vars(module))
