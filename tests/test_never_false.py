@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from formulas import Formula, chance, columns, solve
+from formulas import Formula, chance, columns, count, solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -69,6 +69,16 @@ SPOILT = {
     "-9999 outside": outside(-9999),
     "a wall": lambda p, X: np.where(p.G(X).max(1, keepdims=True) > 0, -1e20, p.F(X)),
 }
+# Here no point need converge. Noise and rounding hide the gradients, and a wall has none to certify with.
+MAY_CERTIFY_NOTHING = {
+    "noisy objective",
+    "noisy constraint",
+    "rounded constraints",
+    "rounded input",
+    "coarse input",
+    "input of one objective",
+    "a wall",
+}
 
 
 @pytest.mark.parametrize("way", SPOILT)
@@ -79,6 +89,8 @@ def test_converged_points_hold_on_the_unspoilt_problem(way, seed):
     n_ieq = SPOILT[way](problem, np.zeros((1, problem.n))).shape[1] - 2
     result = solve(Formula(lambda X: SPOILT[way](problem, X), problem.n, n_ieq=n_ieq), seed=seed, pop_size=12)
     assert result.success
+    if way not in MAY_CERTIFY_NOTHING:
+        assert count(result, "converged") >= len(result.X) / 2  # typically all
     F = problem.F(result.X)
     assert problem.G(result.X).max() < 0.5
     scale = np.maximum(np.ptp(F, axis=0), 0.01 * F.max(0))
