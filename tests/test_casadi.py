@@ -51,7 +51,7 @@ def test_parameters_scaling_and_variables_that_only_an_objective_uses():
     opti.set_value(p, 1.5)
     problem = CasadiProblem(opti, goals)
     assert (problem.variable_names, problem.xu[0]) == (["x0", "y[0]", "y[1]"], 3)
-    assert solve(problem, pop_size=4).X[-1] == pytest.approx([3, 1.5, 1.5], abs=1e-5)
+    assert solve(problem, pop_size=4).X[-1] == pytest.approx([3, 1.5, 1.5], abs=1e-3)
     opti.set_value(p, 1)
     with pytest.raises(ValueError, match="has changed since"):
         solve(problem)

@@ -93,7 +93,10 @@ def test_a_stored_result_gives_its_table_and_plot_and_goes_on(release):
 @needs_numpy_2
 def test_a_stored_result_of_an_adapter_keeps_its_names():
     stored = load(DATA / "release_0_3" / "adapter.result.xz")
-    np.testing.assert_equal(to_frame(stored["result"]).to_dict("list"), stored["table"])
+    table = to_frame(stored["result"]).to_dict("list")
+    # The slopes are computed anew, so their last digits depend on the machine.
+    np.testing.assert_allclose(table.pop("slope"), stored["table"].pop("slope"), rtol=1e-9)
+    np.testing.assert_equal(table, stored["table"])
     assert stored["table"]["binding"][-1] == "place[1] at max"
 
 
