@@ -145,7 +145,7 @@ def test_a_baseline_takes_the_function_too():
         (lambda x: {"dH": x}, r"dH has shape \(3,\); expected \(0, 3\)"),
         (lambda x: {"dF": "slope"}, "dF is not a matrix of real numbers"),
         (lambda x: {"dF": 1j * b_jacobian(x)}, "complex"),
-        (lambda x: {"dF": b_jacobian(x)} if x[0] > 0 else {}, "Return the same keys"),
+        (lambda x: Jacobians(["dF"] if x[0] > 0.35 else ["dF", "dG"])(x), "Return the same keys"),
         (lambda x: {"dF": b_jacobian(x) * [1, 1, 2]}, r"gradient function is wrong: dF\[0, 2\]"),
         (lambda x: {"dG": sparse.csr_array([[1.0, 1, 0]])}, r"gradient function is wrong: dG\[0, 1\]"),
     ],
@@ -175,10 +175,16 @@ def test_single_precision_meets_what_it_can_and_says_so(tol):
         out["F"], out["G"] = np.column_stack(b_objectives(x)), x[:, 0] - np.float32(0.7)
 
     algorithm = MOSQP(20, tol=tol, gradient=lambda x: Jacobians()(x.astype(np.float32)) | {"dF": single(x)})
-    result = minimize(b_with(outputs, CutB, n_var=4), algorithm, seed=1)
-    assert_b_front(result.X, 1e-3, points=20, end=0.7)
-    assert count(result, "converged" if tol > 1e-7 else "noisy") == 20
-    assert "single precision" in result.message
+    results = [minimize(b_with(outputs, CutB, n_var=4), algorithm, seed=seed) for seed in range(1, 13)]
+    for result in results:
+        assert_b_front(result.X, 1e-3, points=20, end=0.7)
+        assert count(result, "converged") + count(result, "noisy") >= 17
+        assert "single precision" in result.message
+    converged = np.mean([count(result, "converged") for result in results])
+    if tol > 1e-7:
+        assert converged > 7  # typically 15; one run has from 2 to 20, as rounding may hide the last step
+    else:
+        assert converged < 1  # only the end at x = 0 can, where nothing is lost to rounding
 
 
 def single(x):

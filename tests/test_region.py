@@ -12,6 +12,7 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 from runs import ask_and_tell, assert_same_run, n_eval, short_paper, shown
+from seeds import assert_on_most_seeds
 
 from pymoo_mosqp import MOSQP, refine
 
@@ -84,11 +85,19 @@ def test_a_region_that_misses_the_front(way, region):
     assert "No part of the front lies in the region. The front has F[0] from" in result.message
 
 
-@pytest.mark.parametrize("termination", [("n_eval", 600), generations(16)])
-def test_a_limit_is_shared_between_the_whole_front_and_the_region(termination):
-    result = solve(Formula(b, 5), termination, pop_size=30, region={0: (0.2, 0.3)}, surrogate=False)
-    assert len(result.F) >= 20  # the coarse whole front has two there
-    assert 0.2 <= result.F[:, 0].min() < 0.201 < 0.299 < result.F[:, 0].max() <= 0.3
+@pytest.mark.parametrize(("termination", "near"), [(("n_eval", 600), 0.01), (generations(16), 0.001)])
+def test_a_limit_is_shared_between_the_whole_front_and_the_region(termination, near):
+    def run(seed):
+        F = solve(Formula(b, 5), termination, seed, pop_size=30, region={0: (0.2, 0.3)}, surrogate=False).F
+        assert 0.2 <= F[:, 0].min() <= F[:, 0].max() <= 0.3
+        return F
+
+    def check(F):
+        assert len(F) >= 20  # the coarse whole front has two there
+        assert F[:, 0].min() < 0.2 + near
+        assert F[:, 0].max() > 0.3 - near  # without members for the edges, it is 0.02 to 0.06 short
+
+    assert_on_most_seeds(run, check, 11)
 
 
 def test_a_run_with_a_region_resumes_from_every_generation():

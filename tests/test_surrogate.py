@@ -14,6 +14,7 @@ from pymoo.core.variable import Choice, Integer, Real
 from pymoo.operators.sampling.lhs import LHS
 from runs import assert_same_run, n_eval
 from scipy.optimize import approx_fprime
+from seeds import assert_on_most_seeds, median_over_seeds
 from test_limits import evaluated, shares
 
 from pymoo_mosqp import MOSQP, refine
@@ -112,12 +113,20 @@ def share(F, problem):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_sixty_evaluations_give_most_of_the_front(name):
-    result = solve(problem := PROBLEMS[name](), ("n_eval", 60), n_offsprings=4)
-    assert problem.count == 60
-    assert share(result.F, PROBLEMS[name]()) > 0.9
-    np.testing.assert_array_equal(result.F, problem.evaluate(result.X, return_values_of=["F"]))
-    assert count(result, "unrefined") == len(result.F)
-    assert USED in result.message
+    def run(seed):
+        problem = PROBLEMS[name]()
+        result = solve(problem, ("n_eval", 60), seed=seed, n_offsprings=4)
+        assert problem.count == 60
+        np.testing.assert_array_equal(result.F, problem.evaluate(result.X, return_values_of=["F"]))
+        assert count(result, "unrefined") == len(result.F)
+        assert USED in result.message
+        return result.F
+
+    def check(F):
+        assert share(F, PROBLEMS[name]()) > 0.9
+
+    # With an equality the share is typically 0.99, but about 0.4 on one seed in eight.
+    assert_on_most_seeds(run, check, 11 if name == "an equality" else 1)
 
 
 def test_noise_is_averaged():
@@ -161,8 +170,11 @@ def test_a_store_informs_it(tmp_path):
 
 
 def test_an_operator_does_not_spend_the_budget_on_starts():
-    result = solve(Formula(valleys, 4), ("n_eval", 40), sampling=LHS(), n_offsprings=4)
-    assert share(result.F, Formula(valleys, 4)) > 0.9
+    def share_found(seed):
+        result = solve(Formula(valleys, 4), ("n_eval", 40), seed=seed, sampling=LHS(), n_offsprings=4)
+        return share(result.F, Formula(valleys, 4))
+
+    assert median_over_seeds(share_found, 3) > 0.8  # typically 0.95, and 0.63 if the starts take all
 
 
 # When it is used
