@@ -22,6 +22,7 @@ from runs import ask_and_tell, both_methods, n_eval
 from test_large_models import Rod
 
 from pymoo_mosqp import MOSQP
+from pymoo_mosqp._sqp import directions
 from pymoo_mosqp._sqp.large_subproblem import LargeSubproblems
 
 
@@ -179,6 +180,7 @@ def test_a_time_limit_cuts_the_starts_short_and_loses_none(method, kind, most, c
 def test_a_time_limit_overruns_by_one_long_subproblem_at_most(clock, monkeypatch):
     solved, original = [], LargeSubproblems.solve
     monkeypatch.setattr(LargeSubproblems, "solve", lambda *args: solved.append(1) or original(*args))
+    monkeypatch.setattr(directions, "PAUSE_AFTER", 1)  # so that each of the rod's subproblems counts as long
     clock(lambda: len(solved))
     rod = Rod()
     solve(rod, gradient=rod.jacobians, pop_size=40)
@@ -331,8 +333,12 @@ def test_a_long_run_keeps_a_light_checkpoint():
     assert len(pickle.dumps(algorithm)) < algorithm.evaluator.n_eval * 8 * (8 + 2) / 2
 
 
-@pytest.mark.parametrize("seed", range(1, 7))
-def test_the_last_steps_of_a_budget_go_to_an_end_that_is_still_far_off(seed):
+def test_the_last_steps_of_a_budget_go_to_an_end_that_is_still_far_off():
     bowls = Formula(lambda X: columns((X**2).sum(1), ((X - 1) ** 2).sum(1)), 6, xl=-2, xu=2)
-    result = solve(bowls, ("n_eval", 250), seed=seed, gradient="forward", surrogate=False)
-    assert result.F.min(0).max() < 0.1
+
+    def misses_an_end(seed):
+        result = solve(bowls, ("n_eval", 250), seed=seed, gradient="forward", surrogate=False)
+        return result.F.min(0).max() > 0.01
+
+    # Typically 8 runs do, and 32 if the members step in the order of their launch.
+    assert sum(misses_an_end(seed) for seed in range(100)) < 20
