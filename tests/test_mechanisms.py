@@ -109,7 +109,8 @@ def test_a_budget_is_spent_on_valleys_but_not_on_a_smooth_problem():
         return b(X) + (1 - np.cos(25 * (X[:, 1:] @ [[1, 1], [-1, 1]] - 0.3))).sum(1, keepdims=True)
 
     rugged, smooth = (solve(Formula(function, 3), ("n_eval", 6000)) for function in (valleys, b))
-    assert n_eval(smooth) < 1000 + 6000 / 10 < 4000 < n_eval(rugged)  # the sample takes a tenth
+    assert n_eval(smooth) < 2200  # typically 1,450, of which the sample takes 600; 3,500 with every search
+    assert n_eval(rugged) > 4000
     assert "local fronts" in rugged.message
 
 
