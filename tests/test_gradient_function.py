@@ -178,9 +178,10 @@ def test_single_precision_meets_what_it_can_and_says_so(tol):
     results = [minimize(b_with(outputs, CutB, n_var=4), algorithm, seed=seed) for seed in range(1, 13)]
     for result in results:
         assert_b_front(result.X, 1e-3, points=20, end=0.7)
-        assert count(result, "converged") + count(result, "noisy") >= 17
         assert "single precision" in result.message
     converged = np.mean([count(result, "converged") for result in results])
+    noisy = np.mean([count(result, "noisy") for result in results])
+    assert converged + noisy > 19
     if tol > 1e-7:
         assert converged > 7  # typically 15; one run has from 2 to 20, as rounding may hide the last step
     else:

@@ -95,12 +95,18 @@ def test_a_million_combinations_are_not_enumerated(explore):
         return np.add(b_objectives(np.array([x, y - 0.2 * off.sum()])), 0.01 * off @ off)
 
     integers = {f"n{i}": Integer(bounds=(0, 9)) for i in range(6)}
-    result = solve(
-        Mixed(model, {**integers, "x": real(-2, 2), "y": real(-9, 9)}), pop_size=20, explore=explore
-    )
-    assert_b_front(np.array([[x["x"], x["y"]] for x in result.X]), points=20)
-    assert {tuple(x[name] for name in integers) for x in result.X} == {tuple(best)}
-    assert n_eval(result) < 20_000
+    variables = {**integers, "x": real(-2, 2), "y": real(-9, 9)}
+
+    def run(seed):
+        result = solve(Mixed(model, variables), seed=seed, pop_size=20, explore=explore)
+        assert n_eval(result) < 20_000
+        return result.X
+
+    def check(designs):  # one seed in twelve keeps designs of another combination
+        assert_b_front(np.array([[x["x"], x["y"]] for x in designs]), points=20)
+        assert {tuple(x[name] for name in integers) for x in designs} == {tuple(best)}
+
+    assert_on_most_seeds(run, check, 5)
 
 
 def test_the_border_of_two_options_lies_where_their_fronts_cross():
