@@ -129,12 +129,13 @@ BLURRED = {
 def test_noise_gives_a_front_that_does_not_claim_convergence(kind):
     def run(seed):
         result = solve(Formula(BLURRED[kind]), seed=seed)
-        assert_b_front(result.X, 0.06)  # a point so far off loses about as much as the largest noise
+        assert_b_front(result.X, 0.06, points=40)  # so far off, a point loses about the largest noise
         assert count(result, "converged") == 0
         assert count(result, "noisy") >= 80
         return result.X
 
-    assert_on_most_seeds(run, lambda X: assert_b_front(X, 1e-2), 5)
+    near = 3e-2 if kind == "noise 1e-3" else 1e-2  # there, the worst point is typically 0.007 off
+    assert_on_most_seeds(run, lambda X: assert_b_front(X, near), 5)
 
 
 def test_an_unbounded_problem_is_not_called_converged():

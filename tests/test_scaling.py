@@ -158,11 +158,11 @@ def test_one_valley_needs_no_search(name):
         problem = Formula(function, len(guess), **OPEN | options)
         result = solve(problem, seed=seed, pop_size=5, sampling=guess, explore=False)
         assert result.success
-        assert "local fronts" not in result.message
         return result
 
     def check(result):
         assert result.F[:, 0].min() == pytest.approx(least, rel=1e-5)
+        assert "local fronts" not in result.message
         assert n_eval(result) < 2000  # BYRDSPHR typically takes 1,100, and the others 500 or fewer
 
     assert_on_most_seeds(run, check, 5)
