@@ -16,7 +16,7 @@ FIRST_SEED = 101  # apart from those of the table in the docs
 SEEDS, MANY_SEEDS = 6, 40
 NOISY = (
     "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES",
-    "Optimism",
+    "Optimism", "Continuation",
 )  # fmt: skip
 VOLUME, GAP, COST, CONVERGED = range(4)
 
@@ -65,7 +65,11 @@ def test_more_is_lost_without_it_than_with_other_random_numbers(mechanism, ablat
         for name in (None, ablation("mechanisms").PLACEBO, mechanism)
     )
     for reference in whole, placebo:
-        mean, error = effects.interval(effects.losses(reference, without)[:, measure])
+        losses = effects.losses(reference, without)[:, measure]
+        if mechanism == "Continuation":
+            # With or without it, a few runs miss a piece of ZDT3, and their gaps would swamp the mean.
+            losses = np.sign(losses)
+        mean, error = effects.interval(losses)
         assert mean > error
 
 
