@@ -24,7 +24,8 @@ from ._paper import PaperRun
 from ._pymoo.adapter import adapter_of, labels_of
 from ._pymoo.designs import repairs
 from ._pymoo.driver import Driver
-from ._pymoo.limits import check_size, implied_evaluations
+from ._pymoo.functions import adapter_in_use, hessian_in_use
+from ._pymoo.limits import check_size
 from ._pymoo.options import (
     IDLE_KEYWORDS,
     MOSQP_ALONE,
@@ -225,47 +226,46 @@ class MOSQP(Driver):
 
     def _adopt_starts(self) -> None:
         """Their designs stay as they are. One that the repair would change is evaluated anew."""
-        if isinstance(run := self._live_journal.run, FrontRun) and run.told is not None:
-            told = unevaluated(self._shape, run.starts)
+        if isinstance(run := self._run, FrontRun) and run.told is not None:
+            told = unevaluated(run.model.shape, run.starts)
             told.values[:] = run.told
-            told.values[~self._designs.are_repaired(self._shape.expand(told.X))] = np.nan
-            self._designs.adopt(self._shape.expand(told.X[told.finite]))
-            run.told = self._for_method(told).values
+            told.values[~self._evaluations.designs.are_repaired(run.model.shape.expand(told.X))] = np.nan
+            self._evaluations.designs.adopt(run.model.shape.expand(told.X[told.finite]))
+            run.told = self._evaluations.designs.for_method(told).values
 
     def _keep_told_outputs(self, names: list[str]) -> None:
-        if isinstance(run := self._live_journal.run, FrontRun) and run.told is not None:
+        if isinstance(run := self._run, FrontRun) and run.told is not None:
             for x, individual in zip(run.starts, self.sampling):
                 held = {
                     name: individual.data.get(f"model_{name}", individual.data.get(name)) for name in names
                 }
-                self._designs.keep_outputs(
+                self._evaluations.designs._keep(
                     x[None], {name: [own] for name, own in held.items() if own is not None}
                 )
 
-    def _implied_limit(self) -> float:
-        if self._method != "default":
-            return np.inf
-        return implied_evaluations(self.termination, self.pop_size, self.n_offsprings or self.pop_size)
-
     def _redirect(self, pop_size: int | None, region: Limits | None, termination: Any) -> MOSQP:
         """Make the run go on towards another size or region, under a new termination."""
-        run = self._live_journal.run
+        run = self._run
         self.pop_size = self.pop_size if pop_size is None else pop_size
         self.region = self.region if region is None else region
         _check(self._options())
         self._check_size(self.problem, self.pop_size)
         wanted = int(self.pop_size), self._region()
         if wanted != (run.pop_size, run.region):
-            shown = self._snapshot()
+            shown = self._evaluations.journal.snapshot()
             best = shown.members[shown.best]
             kept = best.points[best.status == int(Status.CONVERGED)]
-            self._journal = self._live_journal.redirected(lambda run: run.refined(*wanted, kept))
+            self._evaluations.journal = self._evaluations.journal.redirected(
+                lambda run: run.refined(*wanted, kept)
+            )
         self._restart(termination)
         return self
 
     def _hold(self, values: Array) -> Population:
         """Go on to the design at which the objectives have these values, if there is one. No hook sees it."""
-        self._journal = self._live_journal.redirected(lambda run: Holding.after(run, values))
+        self._evaluations.journal = self._evaluations.journal.redirected(
+            lambda run: Holding.after(run, values)
+        )
         self.callback, self.display, self.save_history, self.archive = Callback(), Display(), False, None
         self._restart(None)
         with self._losing_nothing():
@@ -280,9 +280,8 @@ class MOSQP(Driver):
     def _check_size(self, problem: Any, members: int) -> None:
         is_default = self._method == "default"
         most = METHODS[self._method][2]
-        check_size(
-            problem, members, most, sparse=is_default, function=callable(self.gradient) or bool(self._adapter)
-        )
+        has_function = callable(self.gradient) or adapter_in_use(self) is not None
+        check_size(problem, members, most, sparse=is_default, function=has_function)
 
     @property
     def _needs_differences(self) -> bool:
@@ -298,7 +297,7 @@ class MOSQP(Driver):
         if kind is FrontRun:
             tries_trace = model.gradient == "auto" and trace_pays(shape, shape.keys)
             model.expects_traces = tries_trace and not why_not_traced(self, is_asked=False)
-            model.has_hessian = self._hessian is not None
+            model.has_hessian = hessian_in_use(self) is not None
             own = {
                 "explore": self.explore,
                 "wants_surrogate": not obstacle(shape) and self.surrogate,

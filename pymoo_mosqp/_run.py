@@ -60,6 +60,7 @@ class MethodRun:
     draws: int = 0
     region: Region = field(default_factory=Region)
     members: Members = field(init=False)
+    spends_like_nsga2 = False  # whether a limit on generations also limits the evaluations
     is_built = True  # whether a tolerance on the front's change may end the run
 
     def __post_init__(self) -> None:

@@ -45,7 +45,7 @@ def test_steps_are_newtons_and_every_call_counts(n, form):
     result = solve(chain, pop_size=10, gradient=chain.gradient, hessian=lambda *at: form(chain.hessian(*at)))
     assert count(result, "converged") == 10
     assert n_eval(result) == chain.calls
-    assert result.algorithm._live_journal.run.model.structure is None
+    assert result.algorithm._run.model.structure is None
     plain = solve(chain, pop_size=10, gradient=chain.gradient)
     assert result.F.min(0) == pytest.approx(plain.F.min(0))
     assert result.algorithm.n_gen < plain.algorithm.n_gen

@@ -25,7 +25,7 @@ from pymoo_mosqp._table import empty_cells
 def front():
     """Of a run that has not begun, so the scales are 1 and the scaled objectives are F - 1."""
     with np.errstate(all="ignore"):
-        yield MOSQP(10, gradient="forward").setup(B(), seed=1)._journal.run.front
+        yield MOSQP(10, gradient="forward").setup(B(), seed=1)._run.front
 
 
 def after(front, F, status=Status.UNREFINED):

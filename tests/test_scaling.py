@@ -290,4 +290,4 @@ def test_a_pole_behind_a_near_bound_does_not_inflate_the_lengths():
     assert count(result, "converged") >= 18
     # The second thickness bends the compliance by its range within this length.
     length = np.sqrt(np.ptp(result.F[:, 1]) / (12 * moments[1] * 0.1**-5))
-    assert length / 10 < result.algorithm._live_journal.run.model.scaling.floors[1] < 10 * length
+    assert length / 10 < result.algorithm._run.model.scaling.floors[1] < 10 * length

@@ -51,6 +51,8 @@ class FrontState(MethodRun):
     batch: int = 0  # points in each round, or 0 for any number
     settings: Settings = field(default_factory=Settings)
 
+    spends_like_nsga2 = True
+
     members: FrontMembers = field(init=False)  # those that are moving
     archive: Archive = field(init=False)
     scales: Scales = field(init=False)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import ref
 
 import numpy as np
 from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 from pymoo.core.repair import NoRepair
 
+from .._model.rounds import Points
 from .._model.shape import Shape, finite_box
 from .._table import Array, Mask, cells
 from .sampling import takes
@@ -31,13 +33,20 @@ def repairs(repair: Any) -> bool:
     return repair is not None and type(repair) is not NoRepair
 
 
-@dataclass(frozen=True)
+@dataclass
 class Designs:
     """A repair may draw random numbers, so each point is repaired once, and the outcome kept in `extras`."""
 
-    algorithm: Any
+    owner: ref[
+        Any
+    ]  # the algorithm. A weak reference lets a dropped run free its memory and its store at once.
     shape: Shape
-    extras: Extras
+    extras: Extras = field(default_factory=dict)
+    output_names: tuple[str, ...] = ()  # of the problem's further outputs, as far as they have been seen
+
+    @property
+    def algorithm(self) -> Any:
+        return self.owner()
 
     def at(self, X: Array) -> Array:
         """New rows with the fixed variables, or dicts; repaired, if there is a repair."""
@@ -90,10 +99,31 @@ class Designs:
         """The solver's points for designs that have been evaluated, and are not to be repaired again."""
         X = numbers[:, self.shape.free]
         if repairs(self.algorithm.repair):
-            self.keep_outputs(X, {REPAIRED: as_designs(self.algorithm.problem, numbers)})
+            self._keep(X, {REPAIRED: as_designs(self.algorithm.problem, numbers)})
         return X
 
+    def for_method(self, points: Points) -> Points:
+        """Taking pymoo's tolerance off G rounds it, so the model's own G is kept for the result."""
+        values = self.shape.less_tolerance(points.values)
+        if values is points.values:
+            return points
+        known = points[points.finite]
+        self._keep(known.X, {OWN_G: known.values[:, self.shape.columns["G"]]})
+        return replace(points, values=values)
+
     def keep_outputs(self, X: Array, outputs: Mapping[str, Any]) -> None:
+        """Keep the model's further outputs, each of which has a row for each point."""
+        if new := [name for name in outputs if name not in self.output_names]:
+            self.output_names += tuple(new)
+            self.algorithm._keep_told_outputs(new)
+            _warn_of_names(new)
+        self._keep(X, outputs)
+
+    def forget_all_but(self, kept: list[Points]) -> None:
+        keys = (x.tobytes() for points in kept for x in points.X)
+        self.extras = {key: self.extras[key] for key in keys if key in self.extras}
+
+    def _keep(self, X: Array, outputs: Mapping[str, Any]) -> None:
         for i, x in enumerate(X if outputs else ()):
             own = {key: copy.copy(value[i]) for key, value in outputs.items()}
             self.extras[x.tobytes()] = self.extras.get(x.tobytes(), {}) | own
@@ -114,7 +144,7 @@ def _is_taken(name: Any) -> bool:
     return name in OUR_FIELDS or hasattr(Individual, str(name))
 
 
-def warn_of_names(names: list[str]) -> None:
+def _warn_of_names(names: list[str]) -> None:
     for name in sorted(filter(_is_taken, names)):
         kept = f"The model's out[{name!r}] is kept as 'model_{name}'"
         warnings.warn(f"{kept}, as members have a field {name!r} of their own.", stacklevel=2)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -14,47 +13,78 @@ from typing import Any
 
 import numpy as np
 from pymoo.constraints.adaptive import AdaptiveConstraintHandling
+from pymoo.core.algorithm import Algorithm
 from pymoo.core.population import Population
 from pymoo.core.result import Result
 from pymoo.core.termination import NoTermination
 from pymoo.util.misc import termination_from_tuple
 
 from .._model.model import Model
-from .._model.rounds import Kind, Request
 from .._model.shape import Shape
 from .._run import MethodRun
 from .._table import Array
-from . import report
+from . import pickling, report
 from .adapter import Adapter, in_its_names
-from .answering import Answering
 from .crash import attach_result, save_log
-from .evaluation import outputs_of
+from .evaluations import Evaluations
+from .functions import adapter_in_use
 from .journal import Journal
 from .limits import has_fired_for_good, limit
 from .log import Log
 from .problems import passes_on_stale_gradients
 from .store import Store
-from .tracing import refusal
-from .variables import as_numbers
+from .views import Views
 
 
-class Driver(Answering):
-    """A generation is several rounds of evaluations; pymoo's hooks run when it closes.
+class Driver(Algorithm):
+    """pymoo's life cycle. A generation is several rounds of evaluations, and the hooks run when it closes.
 
     Subclasses supply `_new_run` and `_run_of`.
     """
 
+    gradient: Any
     check_gradient: bool
+    start_time: float | None
+    # Options that not every method has
+    hessian: Any = None
+    repair: Any = None
+    store: Any = None
+    n_offsprings: int | None = None
+
+    _parked: tuple[Population | None] | None = None  # what the user has put in `off`
+
+    def __init__(self, **kwargs: Any) -> None:
+        self._started: Evaluations | None = None  # None before setup()
+        self._views = Views()
+        super().__init__(**{"output": report.default_output(), **kwargs})
 
     def _new_run(self, problem: Any) -> MethodRun:
         raise NotImplementedError
 
+    def _run_of(self, shape: Shape, **drawn: Any) -> MethodRun:
+        """A run that has not begun, from the options and from what `MethodRun.drawn` returns."""
+        raise NotImplementedError
+
+    @property
+    def _evaluations(self) -> Evaluations:
+        if self._started is None:
+            raise RuntimeError("Call setup(problem) first.")
+        return self._started
+
+    @property
+    def _run(self) -> MethodRun:
+        """The state after the last complete generation."""
+        return self._evaluations.journal.run
+
     def _adopt_starts(self) -> None:
         """Prepare the starts that came with their values, once the run and the log exist."""
 
+    def _keep_told_outputs(self, names: list[str]) -> None:
+        """Take these further outputs from the starts that came with their values."""
+
     def _model_of(self, shape: Shape, gradient: Any, *, seeks_pattern: bool = False) -> Model:
         """With the adapter's Jacobians, if they serve; or else with that choice of `gradient`."""
-        adapter = self._adapter
+        adapter = adapter_in_use(self)
         model = Model.of(
             shape, "function" if adapter else gradient, self.check_gradient, seeks_pattern=seeks_pattern
         )
@@ -68,7 +98,7 @@ class Driver(Answering):
             kwargs["termination"] = NoTermination()  # the run ends when its work is done
         try:
             super().setup(problem, **{"verbose": self.verbose, **kwargs})
-            self._open_journal(problem)  # not in pymoo's _setup, which a wrapper of the algorithm may hide
+            self._start(problem)  # not in pymoo's _setup, which a wrapper of the algorithm may hide
         except BaseException:
             self._close_progress()
             raise
@@ -78,7 +108,7 @@ class Driver(Answering):
             )
         return self
 
-    def _open_journal(self, problem: Any) -> None:
+    def _start(self, problem: Any) -> None:
         if self.gradient == "analytic" and passes_on_stale_gradients(problem):
             raise ValueError(
                 f"gradient='analytic', but {type(problem).__name__} passes on the inner problem's "
@@ -88,16 +118,15 @@ class Driver(Answering):
             problem.require_current()
         if self.store is not None:  # a simulator may change the working directory
             self.store = os.path.realpath(os.path.expanduser(self.store))
-        self._seed = self._repeatable_seed()
-        self.random_state: Any = np.random.default_rng(self._seed)
-        journal = Journal(self._new_run(problem))
-        self._log = Log.of(problem, journal.run.model.shape, self._seed, self.store)
-        self._journal, self._asked, self._extras, self._store_remark = journal, None, {}, ""
-        self._forget_views()
+        seed = self._repeatable_seed()
+        self.random_state: Any = np.random.default_rng(seed)
+        run = self._new_run(problem)
+        log = Log.of(problem, run.model.shape, seed, self.store)
+        self._started, self._views = Evaluations.of(self, Journal(run), log), Views()
         self._adopt_starts()
-        if self._evaluations_left() < 1:
+        if self._evaluations.allowance.evaluations_left() < 1:
             raise ValueError("The termination allows no evaluation; n_eval must be at least 1.")
-        self._log.open()
+        log.open()
 
     def _repeatable_seed(self) -> int:
         """A number that the log can hold: the user's, or without one the store's, or else a random one."""
@@ -113,12 +142,12 @@ class Driver(Answering):
         """Let a run that has ended go on. Its clock starts anew, and its counts do not."""
         given = NoTermination() if termination is None else copy.deepcopy(termination)
         self.termination: Any = termination_from_tuple(given)
-        self._asked, self.start_time, self._untimed = None, None, self.evaluator.n_eval
-        self._forget_views()
-        counted = self.evaluator.n_eval
+        allowance, counted = self._evaluations.allowance, self.evaluator.n_eval
+        self._evaluations.asked, self.start_time, allowance.untimed = None, None, counted
+        self._views = Views()
         for unit, spent, most in (
-            ("generations", self._live_journal.run.generations, limit(self.termination, "n_max_gen")),
-            ("evaluations", counted, counted + self._evaluations_left()),
+            ("generations", self._run.generations, limit(self.termination, "n_max_gen")),
+            ("evaluations", counted, counted + allowance.evaluations_left()),
         ):
             if most <= spent:
                 raise ValueError(
@@ -131,14 +160,12 @@ class Driver(Answering):
         try:
             yield
         except BaseException as error:
-            if (
-                self._journal is not None
-                and getattr(vars(error).get("mosqp_result"), "algorithm", None) is not self
-            ):
+            is_attached = getattr(vars(error).get("mosqp_result"), "algorithm", None) is self
+            if self._started is not None and not is_attached:
                 self._close_progress()
-                self._log.close()
+                self._evaluations.log.close()
                 attach_result(error, self)
-                save_log(self._log)
+                save_log(self._evaluations.log)
             raise
 
     def _close_progress(self) -> None:
@@ -149,15 +176,15 @@ class Driver(Answering):
 
     def _finalize(self) -> None:
         self._close_progress()
-        self._log.finish()
+        self._evaluations.log.finish()
 
     # The life cycle
 
     def has_next(self) -> bool:
-        return not self._ended() and self._evaluations_left() >= 1
+        return not self._ended() and self._evaluations.allowance.evaluations_left() >= 1
 
     def _ended(self) -> bool:
-        run = self._live_journal.run
+        run = self._run
         if run.finished or not self.termination.has_terminated():
             return run.finished
         return run.is_built or has_fired_for_good(self.termination, lambda: self.opt.get("feas").any())
@@ -168,21 +195,16 @@ class Driver(Answering):
 
     def next(self) -> None:
         """Run one generation."""
-        if self._live_journal.run.finished:
+        if self._run.finished:
             return
-        self._asked = None
+        self._evaluations.asked = None
         with self._losing_nothing():
-            if (X := self._points_to_recheck()) is not None:
-                self._recheck(X)
-            while isinstance(wanted := self._pending(), Request):
-                if (rows := self._recall(wanted)) is None or not self._answer(wanted, rows):
-                    return self._close(None)
-                self._record(wanted)
-            self._close(wanted)
+            self._advance_generation(hands_out=False)
 
     def infill(self) -> Population:
         """The points of the next round; the same ones until they are told."""
-        if self._asked is None:
+        evaluations = self._evaluations
+        if evaluations.asked is None:
             if not self.has_next():
                 warnings.warn(
                     "The run has ended, so ask() has no points. Loop while has_next().", stacklevel=3
@@ -190,117 +212,116 @@ class Driver(Answering):
                 return report.nothing_to_ask(self.problem)
             with self._losing_nothing():
                 X = self._await_points()
-            # A resumed run may end without another point, but has_next() has promised one.
-            self._asked = self._snapshot().members.X[:1] if X is None else X, self.evaluator.n_eval
-        population = Population.new(X=self._designs.at(self._asked[0]))
+            if X is None:  # a resumed run may end without another point, but has_next() has promised one
+                X = evaluations.journal.snapshot().members.X[:1]
+            evaluations.asked = X, self.evaluator.n_eval
+        population = Population.new(X=evaluations.designs.at(evaluations.asked[0]))
         population.set("n_gen", self.n_iter, "n_iter", self.n_iter)
         return population
 
     def advance(self, infills: Population | None = None, **kwargs: Any) -> Population | Result:
         """Take the evaluated points of the last ask(), in any order."""
-        if self._asked is None and not self.has_next():
+        evaluations = self._evaluations
+        if evaluations.asked is None and not self.has_next():
             return self.result()
         with self._losing_nothing():
-            if self._asked is None or infills is None:
+            if evaluations.asked is None or infills is None:
                 raise ValueError("tell() needs the evaluated population of the last ask(), once.")
-            self._take_told(*self._asked, infills)
-            self._asked = self._parked = None
+            evaluations.take_told(infills, has_ended=self._ended())
+            evaluations.asked = self._parked = None
             return self.result() if self._await_points() is None else self.opt
-
-    def _take_told(self, X: Array, counted: int, infills: Population) -> None:
-        """`counted` is n_eval at the time of the ask. Our own evaluator may have counted the points since."""
-        journal = self._live_journal
-        designs = self._designs.numbers(X)
-        out = outputs_of(_in_order(self.problem, infills, designs), self._shape)
-        batch = self._read(Kind.VALUES_WITH_GRADIENTS, X, designs, out)
-        if (unchecked := self._points_to_recheck()) is not None and np.array_equal(X, unchecked):
-            self.evaluator.n_eval = counted
-            return self._verify(batch.answer.points.values)
-        self.evaluator.n_eval = max(self.evaluator.n_eval, counted + len(X))
-        is_inherited = journal.inherits_ask and not journal.has_begun
-        wanted = None if self._ended() or is_inherited or unchecked is not None else self._pending()
-        if isinstance(wanted, Request) and np.array_equal(wanted.X[rows := journal.missing(wanted)], X):
-            self._asked = None  # they are the journal's now, even if the store cannot take them
-            self._keep(wanted, rows, self._read(wanted.kind, X, designs, out))
-        else:  # they are paid for, although this release or machine wants others
-            self._log.add(self.n_iter, batch)
-            self._keep_outputs(X, batch.outputs)
-            paid = journal.evaluated() + self._for_method(batch.answer.whole(self._shape))
-            self._journal = replace(journal, paid=paid, inherits_ask=False)
 
     def _await_points(self) -> Array | None:
         """Go on until points are needed, so that ask() has some whenever has_next() holds."""
         while not self._ended():
-            if (X := self._points_to_recheck()) is not None:
+            if (X := self._advance_generation(hands_out=True)) is not None:
                 return X
-            wanted = self._pending()
-            if not isinstance(wanted, Request):
-                self._close(wanted)
-            elif wanted.kind.is_trace:
-                reason = refusal(self._shape, "ask and tell cannot carry a trace")
-                self._live_journal.add(wanted, np.arange(0), reason)
-                self._record(wanted)
-            elif (rows := self._recall(wanted)) is None:
-                self._close(None)
-            elif len(rows) and not wanted.kind.is_function:
-                return wanted.X[rows]
-            elif self._answer(wanted, rows):
-                self._record(wanted)
+        return None
+
+    def _advance_generation(self, *, hands_out: bool) -> Array | None:
+        """Go on to the generation's end, or else to the next points that must be handed out."""
+        self.n_iter: int = self._evaluations.generation
+        outcome = self._evaluations.advance(hands_out=hands_out)
+        if isinstance(outcome, np.ndarray):
+            return outcome
+        self._close(outcome)
         return None
 
     def _close(self, run: MethodRun | None) -> None:
         """End the generation with a new state, or without one if a limit cut it short."""
-        self._journal = self._live_journal.closed(run)
-        self._views, self._parked = {}, None
-        self._individuals.age()
-        if self._extras:
-            kept = (x.tobytes() for points in self._live_journal.shown_points() for x in points.X)
-            self._extras = {key: self._extras[key] for key in kept if key in self._extras}
+        self._evaluations.close_generation(run)
+        self._parked = None
+        self._views.individuals.age()
         if run is None or run.finished:
             self.termination.terminate()
         self.is_initialized = True
         if self.archive is not None and len(finite := self.off[self.off.get("status") != "failed"]):
             self.archive: Any = self.archive.add(finite)
         if self.display.verbose and hasattr(self.output, "filled_by_algorithm"):
-            report.fill_output(self.output, self._snapshot())
+            report.fill_output(self.output, self._evaluations.journal.snapshot())
         self._post_advance()
         if self._ended():
             self.finalize()
         elif self.display.progress:
-            self.display.progress.set(min(0.99, self._live_journal.run.progress()))
+            self.display.progress.set(min(0.99, self._run.progress()))
+
+    # Populations, copies and checkpoints
+
+    def _view(self, name: str) -> Population | None:
+        return None if self._started is None else self._views.get(self._started, name)
+
+    def _put_view(self, name: str, population: Population | None) -> None:
+        if population is not None and self._started is not None:
+            self._views.put(self._started, name, population)
+
+    pop = property(lambda self: self._view("pop"), lambda self, value: self._put_view("pop", value))
+    opt = property(lambda self: self._view("opt"), lambda self, value: self._put_view("opt", value))
+
+    @property
+    def off(self) -> Any:
+        """What the last generation evaluated; or what the user has put here, until the next answer."""
+        return self._view("off") if self._parked is None else self._parked[0]
+
+    @off.setter
+    def off(self, value: Population | None) -> None:
+        self._parked = (value,)
+
+    def _set_optimum(self) -> None:
+        """`opt` follows the run by itself."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.checkpoint_of(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pickling.restore(self, state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Driver:
+        return pickling.deep_copy(self, memo)
 
     # The result
 
     def result(self) -> Result:
         """The front so far, at any time."""
-        run = self._snapshot()
-        self._start_clock()
+        evaluations = self._evaluations
+        evaluations.allowance.start_clock()
         result = super().result()
-        if run.finished:
-            ending = "The run finished its work."
-        elif self.has_next():
-            ending = "The run can go on."
-        else:
-            ending = "The termination stopped the run before its work was done."
-            if (most := self._implied_limit()) < np.inf and (
-                self._is_too_dear or self.evaluator.n_eval >= most
-            ):
-                ending += (
-                    f" Its generations allow the {most:,.0f} evaluations that NSGA-II would spend in them;"
-                    " for more, pass ('n_eval', N) in its place, or no termination."
-                )
-        result.success, result.message = report.verdict(run, ending)
-        result.message = in_its_names(self.problem, f"{result.message} {self._store_remark}".rstrip())
+        result.success, message = report.verdict(evaluations.journal.snapshot(), self._ending())
+        result.message = in_its_names(self.problem, f"{message} {evaluations.remark}".rstrip())
         result.algorithm = self
         return result
 
-
-def _in_order(problem: Any, told: Population, designs: Array) -> Population:
-    """The told individuals in the order of the designs that were asked for."""
-    places = defaultdict(list)
-    for place, x in reversed(list(enumerate(as_numbers(problem, told.get("X"))))):
-        places[(x + 0.0).tobytes()].append(place)
-    order = [own.pop() for x in designs if (own := places[(x + 0.0).tobytes()])]
-    if not len(order) == len(told) == len(designs):
-        raise ValueError(f"tell() needs the {len(designs)} points of the last ask(), unchanged.")
-    return told[order]
+    def _ending(self) -> str:
+        """The sentence of the message that says why the run stands where it does."""
+        if self._evaluations.journal.snapshot().finished:
+            return "The run finished its work."
+        if self.has_next():
+            return "The run can go on."
+        ending = "The termination stopped the run before its work was done."
+        allowance = self._evaluations.allowance
+        most = allowance.implied_limit()
+        if most < np.inf and (allowance.is_too_dear or allowance.spent >= most):
+            ending += (
+                f" Its generations allow the {most:,.0f} evaluations that NSGA-II would spend in them;"
+                " for more, pass ('n_eval', N) in its place, or no termination."
+            )
+        return ending

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from pymoo.core.evaluator import Evaluator
 from pymoo.core.population import Population
-from pymoo.core.problem import Problem
 from scipy import sparse
 
 from .._matrices import may_be_sparse, stored
@@ -25,25 +24,6 @@ from .watching import checking_shapes, sparse_advice
 def is_plain(evaluator: Any) -> bool:
     """Whether calling the problem directly, which is far cheaper, hides nothing from the evaluator."""
     return type(evaluator) is Evaluator and evaluator.callback is None and "eval" not in vars(evaluator)
-
-
-def hands_on_outputs(algorithm: Any) -> bool:
-    """Whether what `_evaluate` sets is final, as no wrapper, hook or evaluator stands behind it."""
-    problem = algorithm.problem
-    methods = "evaluate", "do", "_evaluate_elementwise", "_format_dict"
-    is_stock = all(
-        getattr(getattr(problem, name), "__func__", None) is vars(Problem)[name] for name in methods
-    )
-    has_hook = problem.callback is not None or problem.replace_nan_values_by is not None
-    return is_stock and not has_hook and is_plain(algorithm.evaluator)
-
-
-def as_batch(out: Mapping[str, Any], shape: Shape) -> dict[str, Array]:
-    """One point's outputs as pymoo returns them: with an axis for the points, as floats, and inf if unset."""
-    arrays = {key: np.asarray(value)[None] for key, value in out.items() if value is not None}
-    for key in shape.outputs.keys() - arrays.keys():
-        arrays[key] = np.full((1, len(shape.rows_of((key,)))), np.inf)
-    return {key: value.astype(float) if value.dtype.kind in "biu" else value for key, value in arrays.items()}
 
 
 def keys_of(shape: Shape, *, gradients: bool) -> list[str]:

@@ -11,7 +11,24 @@ from scipy import sparse
 from .._matrices import Matrix, on_top, with_entries
 from .._model.shape import Shape
 from .._table import Array
-from .designs import GRADIENT_KEYS
+from .adapter import Adapter, adapter_of
+from .designs import GRADIENT_KEYS, repairs
+
+
+def adapter_in_use(algorithm: Any) -> Adapter | None:
+    """The problem, if it is an adapter whose Jacobians serve this run."""
+    if algorithm.gradient != "auto" or repairs(algorithm.repair):
+        return None
+    adapter = adapter_of(algorithm.problem)
+    return adapter if adapter is not None and adapter.has_jacobian else None
+
+
+def hessian_in_use(algorithm: Any) -> Any:
+    """The user's function, or else the adapter's; None if there is neither."""
+    adapter = adapter_in_use(algorithm)
+    if algorithm.hessian is None and adapter is not None and adapter.has_hessian:
+        return adapter.hessian
+    return algorithm.hessian
 
 
 def run_gradient(

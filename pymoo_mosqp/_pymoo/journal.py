@@ -13,6 +13,7 @@ from .._budget import Budget
 from .._model.rounds import Answer, Kind, Points, Request, Task
 from .._run import MethodRun, Snapshot
 from .._table import Array, Integers, empty_cells, joined
+from .batch import Batch
 
 PACKED_FROM = 2**16  # floats; smaller rounds are not worth the time
 
@@ -54,16 +55,6 @@ class Offspring:
         return self.points[np.sort(rows[~np.isin(digests, np.concatenate([digests[:0], *self.earlier]))])]
 
 
-@dataclass(frozen=True)
-class Part:
-    """The answer to some rows of a request."""
-
-    kind: Kind
-    rows: Integers
-    answer: Answer
-    probes: int  # of the request
-
-
 @dataclass
 class Journal:
     """The last complete state, and the answers given since.
@@ -75,7 +66,7 @@ class Journal:
     run: MethodRun
     budget: Budget = field(default_factory=Budget)  # as it stood before the first answer
     answers: list[tuple[int, Answer | PackedProbes]] = field(default_factory=list)  # with their probes
-    parts: list[Part] = field(default_factory=list)  # of the answer to the pending request
+    batches: list[Batch] = field(default_factory=list)  # of the answer to the pending request
     offspring: Offspring | None = None  # of the last generation
     paid: Points | None = None  # by the release that began the run; they are not asked for again
     inherited: Snapshot | None = None  # what that release showed, until a generation of ours has ended
@@ -83,23 +74,27 @@ class Journal:
 
     def __post_init__(self) -> None:
         self._live: tuple[Task[MethodRun], Request | MethodRun] | None = None
+        self._shown: Snapshot | None = None
 
     def copy(self) -> Journal:
-        return replace(self, answers=list(self.answers), parts=list(self.parts))
+        return replace(self, answers=list(self.answers), batches=list(self.batches))
 
     def snapshot(self) -> Snapshot:
         """The last complete state, with the points that have been evaluated since."""
         if self.inherited is not None:
             return self.inherited
-        points = self.fresh()
-        with np.errstate(all="ignore"):
-            return (self.run.with_points(points) if len(points) else self.run).snapshot()
+        if self._shown is None:
+            points = self.fresh()
+            with np.errstate(all="ignore"):
+                run = self.run.with_points(points) if len(points) else self.run
+                self._shown = run.snapshot()
+        return self._shown
 
     def fresh(self) -> Points:
         """The points that have been evaluated since the last complete state, probes aside."""
         points = [entry.points[probes:] for probes, entry in self.answers if isinstance(entry, Answer)]
         points += [
-            part.answer.points[part.rows >= part.probes] for part in self.parts if not part.answer.refusal
+            batch.answer.points[batch.are_offspring] for batch in self.batches if not batch.answer.refusal
         ]
         return joined([self.run.no_points(), *points]).without_jacobians()
 
@@ -139,16 +134,16 @@ class Journal:
 
     @property
     def has_begun(self) -> bool:
-        return bool(self.answers or self.parts)
+        return bool(self.answers or self.batches)
 
     @property
     def keys(self) -> tuple[str, ...] | None:
         """The outputs whose Jacobians the pending request has had so far."""
-        return self.parts[0].answer.keys if self.parts else None
+        return self.batches[0].answer.keys if self.batches else None
 
     @property
     def is_refused(self) -> bool:
-        return bool(self.parts and self.parts[-1].answer.refusal)
+        return bool(self.batches and self.batches[-1].answer.refusal)
 
     def begin(self, budget: Budget, known: Points | None) -> None:
         """Give a generation that has had no answer its budget, and designs that others have evaluated."""
@@ -156,7 +151,7 @@ class Journal:
             self._live, self.budget = None, budget
         if known is not None:
             with np.errstate(all="ignore"):
-                self.run = self.run.with_points(known)
+                self.run, self._shown = self.run.with_points(known), None
 
     def pending(self) -> Request | MethodRun:
         """The points that are needed next, or the new state once the generation is complete."""
@@ -168,35 +163,38 @@ class Journal:
                     del self.answers[used:]
                     break
                 wanted = _resume(task, answer)
-            self.parts = [part for part in self.parts if _fits(part, wanted)]
-            self._live = task, wanted
+            self.batches = [batch for batch in self.batches if _fits(batch, wanted)]
+            self._live, self._shown = (task, wanted), None
         return self._live[1]
 
     def missing(self, wanted: Request) -> Integers:
         """The rows of the pending request that have no answer yet, not even among the paid points."""
         rows = np.arange(0 if self.is_refused else len(wanted.X))
-        if self.parts and len(rows):
-            rows = np.delete(rows, np.concatenate([part.rows for part in self.parts]))
+        if self.batches and len(rows):
+            rows = np.delete(rows, np.concatenate([batch.rows for batch in self.batches]))
         if self.paid is not None and wanted.kind in (Kind.VALUES, Kind.PROBES, Kind.VALUES_WITH_GRADIENTS):
             found = self.paid.rows_at(wanted.X[rows])
             if (is_paid := found >= 0).any():
                 # This names all outputs even without a Jacobian, so the problem is asked which it has.
                 keys = self.run.model.shape.keys if wanted.kind.has_own_gradients else ()
-                self.add(wanted, rows[is_paid], Answer(self.paid[found[is_paid]], keys))
+                answer = Answer(self.paid[found[is_paid]], keys)
+                self.add(Batch.of(wanted, rows[is_paid], answer.points.X, answer))
                 return rows[~is_paid]
         return rows
 
-    def add(self, wanted: Request, rows: Integers, answer: Answer) -> None:
-        self.parts.append(Part(wanted.kind, rows, answer, wanted.probes))
+    def add(self, batch: Batch) -> None:
+        self.batches.append(batch)
+        self._shown = None
 
     def record(self, wanted: Request) -> None:
-        """Join the parts, which must be complete, and go on to the next request."""
+        """Join the batches, which must be complete, and go on to the next request."""
         answer = self._whole()
         is_large = answer.points.X.size + answer.points.values.size >= PACKED_FROM
         is_packed = is_large and wanted.kind is Kind.PROBES and not wanted.spare
         entry = PackedProbes.of(answer.points) if is_packed else answer
-        live, self._live, self.parts = self._live, None, []
+        live, self._live, self.batches = self._live, None, []
         self.answers.append((wanted.probes, entry))
+        self._shown = None
         try:
             if live is not None:
                 self._live = live[0], _resume(live[0], answer)
@@ -205,19 +203,22 @@ class Journal:
             raise
 
     def _whole(self) -> Answer:
-        if self.is_refused or not self.parts:
-            return Answer(self.run.no_points(), refusal=self.parts[-1].answer.refusal if self.parts else "")
-        answer = Answer.joined([part.answer for part in self.parts])
-        rows = np.concatenate([part.rows for part in self.parts])
+        if self.is_refused or not self.batches:
+            return Answer(
+                self.run.no_points(), refusal=self.batches[-1].answer.refusal if self.batches else ""
+            )
+        answer = Answer.joined([batch.answer for batch in self.batches])
+        rows = np.concatenate([batch.rows for batch in self.batches])
         return (
             answer if (rows[:-1] < rows[1:]).all() else replace(answer, points=answer.points[rows.argsort()])
         )
 
 
-def _fits(part: Part, wanted: Request | MethodRun) -> bool:
-    if not isinstance(wanted, Request) or part.kind is not wanted.kind or (part.rows >= len(wanted.X)).any():
+def _fits(batch: Batch, wanted: Request | MethodRun) -> bool:
+    if not isinstance(wanted, Request) or batch.kind is not wanted.kind:
         return False
-    return np.array_equal(wanted.X[part.rows], part.answer.points.X)
+    is_within = (batch.rows < len(wanted.X)).all()
+    return bool(is_within) and np.array_equal(wanted.X[batch.rows], batch.answer.points.X)
 
 
 def _checksum(X: Array) -> int:

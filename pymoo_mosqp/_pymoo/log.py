@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,9 +14,10 @@ import numpy as np
 
 from .._budget import Budget
 from .._matrices import entries
-from .._model.rounds import Answer, Kind, Request
+from .._model.rounds import Kind, Request
 from .._model.shape import Shape
 from .._table import Array, Integers
+from .batch import Batch
 from .recheck import Recheck
 from .store import Plan, Row, Store
 from .variables import described
@@ -37,37 +38,28 @@ KINDS = {
 }
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Evaluations that returned together."""
+def _floats(batch: Batch) -> int:
+    """About what a batch takes in memory."""
+    points = batch.answer.points
+    matrices = [J for J in points.jacobian if J is not None] if batch.answer.keys else []
+    derivatives = sum(2 * entries(J).size for J in matrices)
+    further = sum(np.size(value) for value in batch.outputs.values())
+    return OVERHEAD + 2 * batch.designs.size + points.values.size + derivatives + further
 
-    kind: Kind
-    designs: Array  # (k, the user's n_var) as the model saw them, in numbers
-    answer: Answer
-    outputs: Mapping[str, Any] = field(default_factory=dict)  # the model's further ones
-    spare: int = 0  # the last rows, which are designs whatever the kind
-    multipliers: Array | None = None  # of Hessians
 
-    @property
-    def floats(self) -> int:
-        points = self.answer.points
-        jacobians = (
-            (2 * entries(J).size for J in points.jacobian if J is not None) if self.answer.keys else ()
+def _rows(batch: Batch, seed: int, generation: int) -> Iterator[Row]:
+    answer = batch.answer
+    keys = None if batch.kind in (Kind.VALUES, Kind.PROBES) else answer.keys
+    for i, design in enumerate(batch.designs):
+        outputs = batch.outputs_at(i)
+        if answer.refusal:
+            outputs["refusal"] = answer.refusal
+        if batch.multipliers is not None:
+            outputs["multipliers"] = batch.multipliers[i]
+        kind = "design" if batch.are_offspring[i] else KINDS[batch.kind]
+        yield Row(
+            seed, generation, kind, design, answer.points.values[i], outputs, keys, answer.points.jacobian[i]
         )
-        further = (np.size(value) for value in self.outputs.values())
-        return OVERHEAD + 2 * self.designs.size + points.values.size + sum(jacobians) + sum(further)
-
-    def rows(self, seed: int, generation: int) -> Iterator[Row]:
-        answer = self.answer
-        keys = None if self.kind in (Kind.VALUES, Kind.PROBES) else answer.keys
-        for i, (design, values, jacobian) in enumerate(
-            zip(self.designs, answer.points.values, answer.points.jacobian)
-        ):
-            outputs = {name: value[i] for name, value in self.outputs.items()}
-            outputs |= {"refusal": answer.refusal} if answer.refusal else {}
-            outputs |= {} if self.multipliers is None else {"multipliers": self.multipliers[i]}
-            kind = KINDS[self.kind] if i < len(self.designs) - self.spare else "design"
-            yield Row(seed, generation, kind, design, values, outputs, keys, jacobian)
 
 
 @dataclass
@@ -125,7 +117,7 @@ class Log:
     # Writing
 
     def add(self, generation: int, entry: Batch | Plan) -> None:
-        size = entry.floats if isinstance(entry, Batch) else OVERHEAD
+        size = _floats(entry) if isinstance(entry, Batch) else OVERHEAD
         self.unsaved.append((generation, entry, size))
         self.floats += size
         most = MOST_FLOATS * (1 if self.seconds > SLOW else QUICK_SHARE)
@@ -140,7 +132,7 @@ class Log:
                 noise = {} if self.noise is None else {"noise": self.noise.tolist()}
                 store.add_plan(entry, self.last, {"seed": self.seed, **noise})
             else:
-                ids = store.add_rows(entry.rows(self.seed, generation))
+                ids = store.add_rows(_rows(entry, self.seed, generation))
                 self.used.update(ids)
                 self.last = ids[-1]
             self.unsaved.popleft()

@@ -26,7 +26,6 @@ NUMBERS = {float, int, np.float64}
 class Progress:
     """How far one call of the problem has come."""
 
-    on_return: Callable[[int, Outputs], None] | None = None  # is told of each point under a serial runner
     started: int = 0  # points
     points: Array | None = None  # as the runner got them
     finished: dict[int, Outputs] = field(default_factory=dict)  # by their rows in `points`
@@ -65,8 +64,6 @@ class Runner:
                 progress.started += 1
                 refuse_sparse(out := _copied(function(x)))
                 progress.finished[row] = out
-                if progress.on_return is not None:
-                    progress.on_return(row, out)
             return list(progress.finished.values())
         # The user's own runner may want to see an exception, as to try again.
         job = _Job(function, catches=type(self.runner).__module__.startswith("pymoo."))

@@ -51,7 +51,7 @@ class Sheet:
                 f"Expected a result of MOSQP, not of {type(algorithm or result).__name__}. To give another "
                 "algorithm's front multipliers, use MOSQP(sampling=result.pop)."
             )
-        problem, scaling = algorithm.problem, algorithm._live_journal.run.model.scaling
+        problem, scaling = algorithm.problem, algorithm._run.model.scaling
         shape = scaling.shape
         members = [] if result.opt is None else list(result.opt)
         labels, adapter = labels_of(problem), adapter_of(problem)

@@ -1,0 +1,117 @@
+"""An algorithm's copies and checkpoints, which can be taken at any moment."""
+
+from __future__ import annotations
+
+import copy
+import copyreg
+import time
+from functools import partial
+from typing import Any
+
+from pymoo.parallelization.joblib import JoblibParallelization
+
+from .._checkpoint import FORMAT, facts, resume, upgraded
+from .designs import BOUND_MULTIPLIERS
+from .evaluations import Evaluations
+from .journal import Journal
+from .limits import time_used
+from .log import Log
+from .multipliers import bound_multipliers
+from .views import Views
+from .wrappers import mend_wrappers
+
+State = dict[str, Any]
+SHARED = "problem", "gradient", "hessian"  # by copies, as they may hold a pool
+
+
+def _joblib_anew(runner: Any) -> tuple[Any, ...]:
+    """pymoo's runner holds the module `joblib`, which cannot be pickled."""
+    return partial(JoblibParallelization, runner.n_jobs, **runner.kwargs), ()
+
+
+copyreg.pickle(JoblibParallelization, _joblib_anew)
+
+
+def deep_copy(algorithm: Any, memo: dict[int, Any]) -> Any:
+    twin = memo[id(algorithm)] = object.__new__(type(algorithm))
+    state = _attributes(algorithm)
+    shared = {name: state.pop(name) for name in SHARED if name in state}
+    vars(twin).update(copy.deepcopy(state, memo), **shared, _views=Views(), _started=None)
+    if algorithm._started is not None:
+        twin._started = algorithm._started.copy_for(twin)
+    return twin
+
+
+def checkpoint_of(algorithm: Any) -> State:
+    state = {**_attributes(algorithm), "format": FORMAT}
+    if (evaluations := algorithm._started) is None:
+        return {**state, "facts": None, "resume": None}
+    return {
+        **state,
+        "facts": facts.write(_facts(evaluations)),
+        "resume": resume.seal((evaluations.journal.copy(), evaluations.log.copy())),
+        "elapsed": None if algorithm.start_time is None else evaluations.allowance.elapsed(),
+        "_seed": evaluations.log.seed,
+        "_untimed": evaluations.allowance.untimed,
+        "_is_too_dear": evaluations.allowance.is_too_dear,
+        "_knows_layout": evaluations.caller.knows_layout,
+        "_output_names": evaluations.designs.output_names,
+        "_store_remark": evaluations.remark,
+    }
+
+
+def restore(algorithm: Any, checkpoint: State) -> None:
+    """Make a new object the algorithm that a checkpoint of any release holds."""
+    vars(algorithm).update(upgraded(checkpoint), _views=Views(), _started=None)
+    take = vars(algorithm).pop  # what is ours does not stay among the attributes
+    _, record, sealed, elapsed = take("format"), take("facts"), take("resume"), take("elapsed", None)
+    mend_wrappers(algorithm.problem)
+    if record is not None:
+        known, seed = facts.read(record), take("_seed", None) or 0
+        journal, log = resume.unseal(sealed) or _successor(algorithm, known, seed)
+        evaluations = algorithm._started = Evaluations.of(algorithm, journal, log)
+        evaluations.asked = known.asked
+        evaluations.designs.extras = known.extras
+        evaluations.designs.output_names = take("_output_names", ())
+        evaluations.allowance.untimed = take("_untimed", 0)
+        evaluations.allowance.is_too_dear = take("_is_too_dear", False)
+        evaluations.caller.knows_layout = take("_knows_layout", False)
+        evaluations.remark = take("_store_remark", "")
+    if algorithm.start_time is not None:  # the clock stands still on disk
+        used = time_used(algorithm.termination) if elapsed is None else elapsed
+        algorithm.start_time = time.time() - used
+
+
+def _attributes(algorithm: Any) -> State:
+    """Without the run itself, and without the progress bar's thread."""
+    state = {name: value for name, value in vars(algorithm).items() if name not in ("_views", "_started")}
+    if getattr(algorithm.display, "progress", None):
+        state["display"] = copy.copy(algorithm.display)
+        state["display"].progress = None
+    return state
+
+
+def _facts(evaluations: Evaluations) -> facts.Facts:
+    journal, extras = evaluations.journal, evaluations.designs.extras
+    shown = journal.snapshot()
+    return facts.Facts(
+        snapshot=shown,
+        drawn=journal.run.drawn(),
+        spread=journal.run.model.scaling.spread,
+        evaluated=journal.evaluated(),
+        asked=evaluations.asked,
+        extras=extras,
+        bound_multipliers=bound_multipliers(shown.shape, shown.members, extras),
+    )
+
+
+def _successor(algorithm: Any, known: facts.Facts, seed: int) -> tuple[Journal, Log]:
+    """A journal and a log that go on from the facts of another release's run."""
+    if known.bound_multipliers is not None:  # the Jacobians that they come from are not among the facts
+        for x, own in zip(known.snapshot.members.X, known.bound_multipliers):
+            known.extras[x.tobytes()] = known.extras.get(x.tobytes(), {}) | {BOUND_MULTIPLIERS: own}
+    run = algorithm._run_of(known.snapshot.shape, **known.drawn)
+    run.adopt(known.snapshot, known.spread, known.evaluated)
+    paid = known.evaluated if len(known.evaluated) else None
+    journal = Journal(run, paid=paid, inherited=known.snapshot, inherits_ask=known.asked is not None)
+    return journal, Log.of(algorithm.problem, run.model.shape, seed, algorithm.store)
