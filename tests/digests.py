@@ -19,6 +19,7 @@ from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from unittest.mock import patch
 
+import conftest  # noqa: F401  (before NumPy, as the number of its threads changes the rounding)
 import numpy as np
 from formulas import Formula, b, chance, solve
 from models import AnalyticB, B, CutB, ElementwiseB, FailingB
