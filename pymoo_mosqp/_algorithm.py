@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from pymoo.core.callback import Callback
 from pymoo.core.population import Population
 from pymoo.core.sampling import Sampling
@@ -18,7 +17,6 @@ from ._front.holding import Holding
 from ._front.loop import FrontRun
 from ._front.surrogate.opening import obstacle
 from ._model.choice import trace_pays
-from ._model.rounds import unevaluated
 from ._model.shape import Shape
 from ._paper import PaperRun
 from ._pymoo.adapter import adapter_of, labels_of
@@ -35,7 +33,7 @@ from ._pymoo.options import (
     check_values,
 )
 from ._pymoo.problems import shape_of
-from ._pymoo.sampling import draw_starts, given_starts, told_values
+from ._pymoo.sampling import draw_starts, given_starts
 from ._pymoo.tracing import why_not_traced
 from ._pymoo.variables import are_named
 from ._region import Region
@@ -87,6 +85,9 @@ class MOSQP(Driver):
     store
         The path of an SQLite file that gets each evaluation as it arrives. The same script, started again,
         goes on from it.
+    trust_store
+        Your word that the model still gives the values that the store last had, although its text or its
+        settings have changed.
     surrogate
         Whether the run opens on Gaussian processes of the outputs, which learn from every evaluation. "auto"
         does so if the limit on evaluations or generations is short.
@@ -132,6 +133,7 @@ class MOSQP(Driver):
         region: Limits | None = None,
         repair: Any = None,
         store: str | os.PathLike[str] | None = None,
+        trust_store: bool = False,
         surrogate: bool | str = "auto",
         n_offsprings: int | None = None,
         hessian: Callable[..., Any] | None = None,
@@ -142,6 +144,7 @@ class MOSQP(Driver):
         self._method = "default"
         self._idle = tuple(name for name in kwargs if name in IDLE_KEYWORDS)
         self.explore, self.region, self.repair, self.store = explore, region, repair, store
+        self.trust_store = trust_store
         self.surrogate, self.n_offsprings, self.hessian = surrogate, n_offsprings, hessian
         self.pop_size, self.sampling, self.tol = pop_size, sampling, tol
         self.gradient, self.check_gradient, self.qp_solver = gradient, check_gradient, qp_solver
@@ -218,30 +221,8 @@ class MOSQP(Driver):
             adapter.x0 if is_default and self.sampling is None and (adapter := adapter_of(problem)) else None
         )
         starts = draw_starts(self, problem, shape) if guess is None else shape.clip(guess[None, shape.free])
-        more = {
-            "are_given": self.sampling is not None or guess is not None,
-            "told": told_values(self.sampling, problem, shape, starts),
-        }
-        return self._run_of(shape, starts=starts, seed=self._draw_seed(), **more if is_default else {})
-
-    def _adopt_starts(self) -> None:
-        """Their designs stay as they are. One that the repair would change is evaluated anew."""
-        if isinstance(run := self._run, FrontRun) and run.told is not None:
-            told = unevaluated(run.model.shape, run.starts)
-            told.values[:] = run.told
-            told.values[~self._evaluations.designs.are_repaired(run.model.shape.expand(told.X))] = np.nan
-            self._evaluations.designs.adopt(run.model.shape.expand(told.X[told.finite]))
-            run.told = self._evaluations.designs.for_method(told).values
-
-    def _keep_told_outputs(self, names: list[str]) -> None:
-        if isinstance(run := self._run, FrontRun) and run.told is not None:
-            for x, individual in zip(run.starts, self.sampling):
-                held = {
-                    name: individual.data.get(f"model_{name}", individual.data.get(name)) for name in names
-                }
-                self._evaluations.designs._keep(
-                    x[None], {name: [own] for name, own in held.items() if own is not None}
-                )
+        more = {"are_given": self.sampling is not None or guess is not None} if is_default else {}
+        return self._run_of(shape, starts=starts, seed=self._draw_seed(), **more)
 
     def _redirect(self, pop_size: int | None, region: Limits | None, termination: Any) -> MOSQP:
         """Make the run go on towards another size or region, under a new termination."""
@@ -255,17 +236,13 @@ class MOSQP(Driver):
             shown = self._evaluations.journal.snapshot()
             best = shown.members[shown.best]
             kept = best.points[best.status == int(Status.CONVERGED)]
-            self._evaluations.journal = self._evaluations.journal.redirected(
-                lambda run: run.refined(*wanted, kept)
-            )
+            self._evaluations.redirect(lambda run: run.refined(*wanted, kept))
         self._restart(termination)
         return self
 
     def _hold(self, values: Array) -> Population:
         """Go on to the design at which the objectives have these values, if there is one. No hook sees it."""
-        self._evaluations.journal = self._evaluations.journal.redirected(
-            lambda run: Holding.after(run, values)
-        )
+        self._evaluations.redirect(lambda run: Holding.after(run, values))
         self.callback, self.display, self.save_history, self.archive = Callback(), Display(), False, None
         self._restart(None)
         with self._losing_nothing():

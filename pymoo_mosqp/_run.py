@@ -11,6 +11,7 @@ import numpy as np
 
 from ._budget import Budget
 from ._model.model import Model
+from ._model.observations import Observations
 from ._model.rounds import Points, Task
 from ._model.shape import Shape
 from ._region import Region
@@ -135,6 +136,14 @@ class MethodRun:
         run = self.copy()
         run.members = Members.at(points)
         return run
+
+    def with_hints(self, stored: Points, starts: Observations) -> MethodRun:
+        """A state that knows values which may be another model's: from a store, and from evaluated starts."""
+        return self
+
+    def unconfirmed(self) -> Observations:
+        """The evaluated starts that may be shown, although this run has not evaluated them."""
+        return Observations.none(self.model.shape)
 
     def snapshot(self) -> Snapshot:
         members, best = self.population()

@@ -1,10 +1,14 @@
 """Ways to run the algorithm and to compare runs. Apart from the models, which workers must import."""
 
 import pickle
+import sqlite3
+from contextlib import closing
 
 import numpy as np
+import pandas as pd
 import pytest
 from pymoo.core.evaluator import Evaluator
+from pymoo.core.population import Population
 
 from pymoo_mosqp import MOSQP
 from pymoo_mosqp._checkpoint import resume
@@ -21,6 +25,10 @@ def ask_and_tell(algorithm, problem, evaluator=None, rounds=np.inf):
     return algorithm.result()
 
 
+def evaluated(problem, X):
+    return Evaluator().eval(problem, Population.new(X=X))
+
+
 def n_eval(result):
     return result.algorithm.evaluator.n_eval
 
@@ -28,6 +36,11 @@ def n_eval(result):
 def assert_same_run(result, expected):
     np.testing.assert_array_equal(result.X, expected.X)
     assert n_eval(result) == n_eval(expected)
+
+
+def stored_rows(path):
+    with closing(sqlite3.connect(path)) as database:
+        return pd.read_sql("SELECT * FROM evaluations", database)
 
 
 def short_paper(pop_size=10, **options):

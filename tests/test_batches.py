@@ -5,7 +5,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 from formulas import Formula, b, columns, count, solve
-from models import ElementwiseB, assert_b_front
+from models import ElementwiseB, assert_b_front, b_with
 from pymoo.core.evaluator import Evaluator
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
@@ -29,6 +29,22 @@ def test_every_batch_but_the_last_is_full(size, termination):
     assert sizes[-1] <= size
     assert sum(sizes) == n_eval(result)
     assert termination or count(result, "converged") == 10
+
+
+@pytest.mark.parametrize(("size", "n_ieq"), [(2, 0), (2, 3), (3, 3)])
+def test_a_batch_may_have_as_many_points_as_there_are_outputs(size, n_ieq):
+    sizes = []
+    problem = Formula(lambda X: sizes.append(len(X)) or columns(b(X), X[:, :n_ieq] - 0.8), 3, n_ieq=n_ieq)
+    solve(problem, pop_size=10, n_offsprings=size, gradient="forward")
+    assert sum(sizes[:2]) == size  # the first point shows that the outputs are not transposed
+    assert set(sizes[2:]) == {size}
+
+
+@pytest.mark.parametrize("transposed", [np.transpose, np.ndarray.tolist])
+def test_a_square_batch_never_scrambles_a_transposed_output(transposed):
+    problem = b_with(lambda X, out: out.update(F=transposed(b(X))))
+    result = solve(problem, pop_size=10, n_offsprings=2, gradient="forward")
+    np.testing.assert_array_equal(result.F, b(result.X))
 
 
 def test_ask_gives_the_same_batches():

@@ -28,7 +28,7 @@ from pymoo.problems import get_problem
 from pymoo.problems.functional import FunctionalProblem
 
 from pymoo_mosqp import Comparison, compare
-from pymoo_mosqp._study._fingerprint import fingerprint
+from pymoo_mosqp._pymoo.fingerprint import fingerprint
 from pymoo_mosqp._study._running import Job
 
 FIXTURE = Path(__file__).parent / "data" / "comparison_v1"

@@ -1,9 +1,6 @@
-"""An exception that ends a run carries the result so far, and a slow run's evaluations are saved."""
+"""An exception that ends a run carries the result so far."""
 
 import pickle
-import stat
-import tempfile
-import time
 
 import numpy as np
 import pytest
@@ -12,10 +9,9 @@ from models import B, ElementwiseB, FailingB, b_jacobian, b_objectives, b_with
 from pymoo.constraints.as_obj import ConstraintsAsObjective
 from pymoo.core.evaluator import Evaluator
 from pymoo.optimize import minimize
-from runs import assert_same_run, both_methods, n_eval
+from runs import both_methods, n_eval
 
 from pymoo_mosqp import MOSQP, refine
-from pymoo_mosqp._pymoo import log
 
 
 class Down(Exception):
@@ -103,51 +99,3 @@ def test_a_resumed_run_repeats_no_finished_call_of_the_gradient_function():
     algorithm.run()
     assert calls[3] == calls[4]
     assert calls.count(calls[2]) == 1
-
-
-@pytest.fixture
-def slow(monkeypatch, tmp_path):
-    """Each evaluation takes a second on a fake clock."""
-    problem = FailingB(Down(), np.inf, elementwise=True)
-    monkeypatch.setattr(time, "time", lambda: 1e9 + problem.count)
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    return problem
-
-
-def crash(problem, at, seed):
-    problem.at = at
-    with pytest.raises(Down):
-        solve(problem, ("n_eval", 120), seed, gradient="forward")
-
-
-@pytest.mark.parametrize("seed", [1, None])
-def test_a_slow_run_is_saved_in_a_private_store_that_it_goes_on_from(seed, slow, tmp_path):
-    with pytest.warns(UserWarning, match="store=") as caught:
-        crash(slow, 70, seed)
-    (path,) = tmp_path.iterdir()
-    assert [str(path) in str(warning.message) for warning in caught] == [True]
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600
-    result = solve(slow, ("n_eval", 120), seed, gradient="forward", store=path)
-    assert slow.count == n_eval(result) + 1 + 3 <= 124
-    if seed:
-        assert_same_run(result, solve(ElementwiseB(), ("n_eval", 120), gradient="forward"))
-
-
-def test_a_quick_run_leaves_no_file(slow, tmp_path, recwarn):
-    crash(slow, 9, 1)
-    assert not list(tmp_path.iterdir())
-    assert not recwarn
-
-
-def test_a_log_that_has_outgrown_the_memory_gives_its_latest_designs(slow, tmp_path, monkeypatch):
-    monkeypatch.setattr(log, "MOST_FLOATS", 2500)
-    with pytest.warns(UserWarning, match="store="):
-        crash(slow, 115, 1)
-    (path,) = tmp_path.iterdir()
-    assert len(solve(slow, ("n_eval", 8), gradient="forward", store=path).X) > 10
-
-
-def test_a_log_that_cannot_be_saved_does_not_hide_the_exception(slow, tmp_path):
-    tmp_path.rmdir()
-    with pytest.warns(UserWarning, match="could not be saved"):
-        crash(slow, 30, 1)

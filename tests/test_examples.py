@@ -76,7 +76,9 @@ def test_the_slow_simulator_goes_on_after_a_kill(tmp_path):
 
     def rows(store):
         with closing(sqlite3.connect(tmp_path / store)) as database:
-            return database.execute("SELECT f0, f1, x0 FROM evaluations").fetchall()
+            return database.execute(
+                "SELECT f0, f1, x0 FROM evaluations ORDER BY generation, x0, f0"
+            ).fetchall()
 
     with start("broken") as killed:
         for _ in range(4):  # the table's head, and the first generation

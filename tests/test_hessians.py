@@ -98,8 +98,10 @@ def test_the_store_holds_each_hessian_and_a_restart_calls_none(tmp_path):
         "store": tmp_path / "runs",
     }
     first = solve(chain, **options)
+    assert chain.calls == n_eval(first)
+    chain.calls = 0  # as in a new process
     assert solve(chain, **options).X.tolist() == first.X.tolist()
-    assert chain.calls == n_eval(first) + 3
+    assert chain.calls == 3
     with closing(sqlite3.connect(tmp_path / "runs")) as database:
         (sizes,) = database.execute(
             "SELECT DISTINCT length(jacobian) FROM evaluations WHERE kind = 'hessian'"

@@ -7,9 +7,8 @@ import moocore
 import numpy as np
 import pytest
 from formulas import Formula, b, columns, solve
-from models import B, CutB, ElementwiseB, assert_b_front, b_objectives, b_with
+from models import B, CutB, ElementwiseB, b_objectives, b_with
 from pymoo.algorithms.moo.nsga2 import NSGA2
-from pymoo.core.evaluator import Evaluator
 from pymoo.core.population import Population
 from pymoo.core.termination import NoTermination, TerminateIfAny
 from pymoo.optimize import minimize
@@ -18,7 +17,7 @@ from pymoo.termination import get_termination
 from pymoo.termination.default import DefaultMultiObjectiveTermination
 from pymoo.termination.ftol import MultiObjectiveSpaceTermination
 from pymoo.util.archive import Archive
-from runs import ask_and_tell, both_methods, n_eval
+from runs import ask_and_tell, both_methods, evaluated, n_eval
 from test_large_models import Rod
 
 from pymoo_mosqp import MOSQP
@@ -200,64 +199,6 @@ def test_ordered_starts_keep_their_whole_length_under_a_budget(budget, order):
     F = solve(get_problem("zdt1"), ("n_eval", budget), sampling=starts, gradient="forward").F
     assert len(F) >= 0.95 * min(100, budget)
     assert np.diff(np.r_[0, np.sort(F[:, 0]), 1]).max() < 2.5 / min(100, budget)
-
-
-def evaluated(problem, X):
-    return Evaluator().eval(problem, Population.new(X=X))
-
-
-@pytest.mark.parametrize("on_front", [False, True])
-def test_evaluated_starts_are_not_paid_for_again(on_front):
-    X = np.random.default_rng(0).uniform(-2, 2, (300, 2)) * ([0.25, 0.01] if on_front else 1) + [
-        0.5 * on_front,
-        0,
-    ]
-    seen = []
-    result = solve(B(callback=lambda X, out: seen.extend(X)), sampling=evaluated(B(), X))
-    assert len(rows(X) & rows(seen)) == 3
-    assert_b_front(result.X)
-
-
-def test_evaluated_starts_reach_the_result_with_their_further_outputs():
-    def outputs(x, out):
-        out["F"], out["mass"] = b_objectives(x), 3 * x[:, 0]
-
-    X = np.c_[np.linspace(0, 1, 20), np.zeros(20)]
-    result = solve(problem := b_with(outputs), ("n_eval", 3), sampling=evaluated(b_with(outputs), X))
-    assert problem.count == 3
-    np.testing.assert_array_equal(result.X, X)
-    np.testing.assert_array_equal(result.opt.get("mass"), 3 * X[:, 0])
-
-
-def test_noise_does_not_spoil_the_trust_in_evaluated_starts():
-    rng, seen = np.random.default_rng(0), []
-
-    def noisy(X):
-        seen.extend(X)
-        return b(X) + 1e-3 * rng.normal(size=(len(X), 2))
-
-    starts = evaluated(Formula(noisy), X := rng.uniform(-2, 2, (30, 2)))
-    seen.clear()
-    solve(Formula(noisy), ("n_eval", 10), sampling=starts)
-    assert len(rows(X) & rows(seen)) == 3
-
-
-def test_evaluated_starts_show_a_piece_that_no_search_finds():
-    def function(X):  # a narrow pit, far from the two bowls' set
-        return b(X) - [9, 0] * np.exp(-(((X - [-1.5, 1.5]) / 0.01) ** 2).sum(1, keepdims=True))
-
-    X = np.r_[np.random.default_rng(0).uniform(-2, 2, (50, 2)), [[-1.501, 1.501]]]
-    assert solve(Formula(function), sampling=evaluated(Formula(function), X)).F[:, 0].min() < -4
-    assert solve(Formula(function), sampling=X[:-1]).F[:, 0].min() > -1
-
-
-@pytest.mark.parametrize("termination", [None, ("n_gen", 1), ("n_eval", 15)], ids=str)
-def test_values_from_another_model_never_reach_the_result(termination):
-    starts = evaluated(Formula(lambda X: b(X) - 5), np.random.default_rng(0).uniform(-2, 2, (40, 2)))
-    with pytest.warns(UserWarning, match=r"not this model's: a start has F\[0\]"):
-        result = solve(B(), termination, sampling=starts, pop_size=40)
-    np.testing.assert_array_equal(result.pop.get("F"), b(result.pop.get("X")))
-    np.testing.assert_array_equal(result.F, b(result.X))
 
 
 # pop, off and archive

@@ -1,18 +1,25 @@
 """pymoo's runners, on real workers, give the result of a serial run with forward differences."""
 
 import multiprocessing
+import os
 import pickle
+import signal
+import time
 import traceback
+from contextlib import ExitStack
+from multiprocessing.pool import ThreadPool
 
 import numpy as np
 import pytest
 from clusters import local_client
-from models import B, CutB, FailingB, b_objectives
+from formulas import b
+from models import B, CutB, FailingB, b_objectives, b_with
+from pymoo.constraints.as_obj import ConstraintsAsObjective
 from pymoo.optimize import minimize
 from pymoo.parallelization.dask import DaskParallelization
 from pymoo.parallelization.joblib import JoblibParallelization
 from pymoo.parallelization.starmap import StarmapParallelization
-from runs import assert_same_run, both_methods, n_eval
+from runs import assert_same_run, both_methods, n_eval, stored_rows
 
 from pymoo_mosqp import MOSQP
 
@@ -146,3 +153,121 @@ def test_a_store_lets_a_parallel_run_go_on(runner, request, tmp_path):
     sizes = []
     run(20)
     assert 20 < n_eval(run(40)) == sum(sizes) - 3
+
+
+# Each value is kept as it arrives
+
+
+STARTS = np.c_[np.linspace(0, 1, 10), np.zeros(10)]
+
+
+class Stuck(CutB):
+    """The first start takes its worker out. If it `waits`, it returns once the store has all the others."""
+
+    def __init__(self, folder, how, **kwargs):
+        super().__init__(elementwise=True, **kwargs)
+        self.folder, self.how = folder, how
+
+    def outputs(self, x, out):
+        if x[0] == 0:
+            if self.how == "dies":
+                os._exit(1)
+            for _ in range(3000):
+                if (self.folder / "released").exists() or (self.how == "waits" and self.others_are_stored()):
+                    break
+                time.sleep(0.01)
+            else:
+                raise TimeoutError("The run has waited for this point.")
+        super().outputs(x, out)
+        (self.folder / f"done {x[0]}").touch()
+
+    def others_are_stored(self):
+        return len(stored_rows(self.folder / "runs")) == len(STARTS) - 1
+
+
+@pytest.mark.parametrize("runner", ["pool", "dask"])
+def test_no_value_waits_for_its_batch(runner, request, tmp_path):
+    seen = []
+    problem = Stuck(tmp_path, "waits", elementwise_runner=request.getfixturevalue(runner))
+    problem.callback, problem.exclude_from_serialization = lambda X, out: seen.extend(X), ["callback"]
+    result = minimize(problem, MOSQP(10, STARTS, store=tmp_path / "runs"), ("n_gen", 1))
+    assert len(seen) == n_eval(result) == len(stored_rows(tmp_path / "runs")) == 10
+    np.testing.assert_array_equal(result.pop.get("F"), b(STARTS))
+
+
+def test_a_value_that_arrives_early_passes_through_a_wrapper(tmp_path):
+    with ThreadPool(2) as threads:
+        inner = Stuck(tmp_path, "waits", elementwise_runner=StarmapParallelization(threads.starmap))
+        problem = ConstraintsAsObjective(inner)
+        result = minimize(problem, MOSQP(10, STARTS, store=tmp_path / "runs"), ("n_gen", 1))
+    np.testing.assert_array_equal(result.pop.get("F"), np.c_[np.maximum(STARTS[:, 0] - 0.7, 0), b(STARTS)])
+
+
+@pytest.mark.parametrize(
+    ("runner", "how", "has_store"),
+    [("pool", "hangs", True), ("pool", "dies", False), ("dask", "hangs", True)],
+)
+def test_a_lost_point_holds_neither_the_run_nor_the_others(
+    runner, how, has_store, request, tmp_path, monkeypatch
+):
+    def clock():
+        """The time is over once all other points have finished."""
+        return now() + 1000 * (len(list(tmp_path.glob("done *"))) == len(STARTS) - 1)
+
+    now, store = time.time, tmp_path / "runs" if has_store else None
+    with ExitStack() as stack:
+        if runner == "pool":  # its own, as it loses a worker
+            runner = StarmapParallelization(
+                stack.enter_context(multiprocessing.get_context("spawn").Pool(2)).starmap
+            )
+        else:
+            runner = request.getfixturevalue(runner)
+        stack.callback((tmp_path / "released").touch)
+        stack.callback(monkeypatch.undo)
+        monkeypatch.setattr(time, "time", clock)
+        result = minimize(
+            Stuck(tmp_path, how, elementwise_runner=runner), MOSQP(10, STARTS, store=store), ("time", 500)
+        )
+    assert set(result.pop.get("X")[:, 0]) == set(STARTS[1:, 0])
+    assert n_eval(result) == 10
+    assert not has_store or len(stored_rows(tmp_path / "runs")) == 9
+
+
+def test_ctrl_c_keeps_what_has_finished_and_begins_no_further_point():
+    def outputs(x, out):
+        begun.append(x[0])
+        if len(begun) == 4:
+            signal.raise_signal(signal.SIGINT)
+        time.sleep(0.2 if len(begun) == 4 else 0)
+        out["F"] = b_objectives(x)
+
+    begun, handler = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    with ThreadPool(1) as threads:
+        problem = b_with(
+            outputs, elementwise=True, elementwise_runner=StarmapParallelization(threads.starmap)
+        )
+        algorithm = MOSQP(10, STARTS).setup(problem, termination=("n_gen", 1))
+        with pytest.raises(KeyboardInterrupt):
+            algorithm.run()
+        signal.signal(signal.SIGINT, handler)
+        threads.close()
+        threads.join()
+    assert set(STARTS[:3, 0]) <= set(algorithm.pop.get("X")[:, 0])
+    assert algorithm.evaluator.n_eval == len(begun)
+
+
+def test_any_other_runner_gets_bounded_calls_if_a_store_awaits_them(tmp_path):
+    def runner(function, X):
+        sizes.append(len(X))
+        return [function(x) for x in X]
+
+    sizes = []
+    minimize(B(10, elementwise=True, elementwise_runner=runner), MOSQP(store=tmp_path / "runs"), seed=1)
+    assert max(sizes) == 64
+
+
+def test_a_closed_pool_is_an_error():
+    with ThreadPool(2) as threads:
+        problem = B(elementwise=True, elementwise_runner=StarmapParallelization(threads.starmap))
+    with pytest.raises(ValueError, match="Pool not running"):
+        minimize(problem, MOSQP())

@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import re
+import shutil
 import signal
 import sqlite3
 import subprocess
@@ -13,28 +14,24 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from formulas import Formula, b, solve
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from models import AnalyticB, B, CutB, ElementwiseB, assert_b_front, b_jacobian, b_objectives, b_with
 from pymoo.constraints.as_obj import ConstraintsAsObjective
+from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
-from runs import ask_and_tell, assert_same_run, from_another_release, n_eval, shown
+from pymoo.termination import get_termination
+from runs import ask_and_tell, assert_same_run, from_another_release, n_eval, shown, stored_rows
 from stored_models import Balanced, Bowls, Chain, Geared, Sorted, chain_jacobians
 
-from pymoo_mosqp import MOSQP, compare, refine
+from pymoo_mosqp import MOSQP, compare, design_at, refine
 
 
 @pytest.fixture
 def store(tmp_path):
     return tmp_path / "runs.sqlite"
-
-
-def table(path):
-    with closing(sqlite3.connect(path)) as database:
-        return pd.read_sql("SELECT * FROM evaluations", database)
 
 
 def interrupted(problem, store, generations, **options):
@@ -72,14 +69,16 @@ def test_a_restart_ends_as_a_run_without_a_store(name, store):
     interrupted(kind(), store, 4, pop_size=5, **options)
     result = solve(kind(), pop_size=5, store=store, **options)
     np.testing.assert_equal(shown(result.algorithm)["opt"], shown(expected.algorithm)["opt"])
-    assert len(table(store)) == n_eval(result) == n_eval(expected)
+    assert len(stored_rows(store)) == n_eval(result) == n_eval(expected)
     assert re.search("after [23] checks", result.message)
     assert os.listdir(store.parent) == [store.name]
 
 
 class Crashing(ElementwiseB):
+    """When it crashes is no setting of the model, so that stays out of its pickle and its fingerprint."""
+
     def __init__(self, at=np.inf, noise=0.0):
-        super().__init__(3)
+        super().__init__(3, exclude_from_serialization=["at", "count"])
         self.at, self.noise, self.rng = at, noise, np.random.default_rng([0, int(min(at, 999))])
 
     def outputs(self, x, out):
@@ -98,7 +97,7 @@ def test_crashes_at_any_points_cost_three_checks_each(crashes, seed, tmp_path_fa
         runs += at - 1
     result = solve(problem := Crashing(), ("n_eval", 150), seed, store=store, surrogate=False)
     assert n_eval(result) <= runs + problem.count <= n_eval(result) + 3 * len(crashes)
-    (seed,) = set(table(store)["seed"])
+    (seed,) = set(stored_rows(store)["seed"])
     assert_same_run(result, solve(Crashing(), ("n_eval", 150), seed, surrogate=False))
 
 
@@ -108,9 +107,9 @@ def test_a_noisy_model_is_the_same_model(at, noise, store):
     options = {"store": store, "surrogate": False}
     with pytest.raises(SystemExit):
         solve(Crashing(at, noise), ("n_eval", 200), **options)
-    assert n_eval(solve(Crashing(noise=noise), ("n_eval", 200), **options)) == len(table(store))
+    assert n_eval(solve(Crashing(noise=noise), ("n_eval", 200), **options)) == len(stored_rows(store))
     with pytest.raises(ValueError, match="another model"):
-        solve(Formula(b, 3), store=store)
+        solve(Formula(b, 3), store=store, trust_store=True)
 
 
 def test_ask_and_tell_go_on_from_a_store(store):
@@ -153,7 +152,7 @@ def test_a_script_with_refine_repeats_at_no_cost(store):
 def test_a_higher_limit_goes_on_from_the_lower(store):
     solve(Bowls(), ("n_eval", 60), store=store)
     result = solve(problem := Bowls(), ("n_eval", 200), store=store)
-    assert 190 < n_eval(result) == len(table(store)) <= 200
+    assert 190 < n_eval(result) == len(stored_rows(store)) <= 200
     assert len(problem.seen) <= 143
 
 
@@ -162,7 +161,7 @@ def test_each_start_has_its_time_limit_anew(store, monkeypatch):
     monkeypatch.setattr(time, "time", lambda: 1e9 + problem.count)
     counts = [n_eval(solve(problem, ("time", 50), store=store)) for _ in range(3)]
     assert counts == [50, 97, 144]
-    assert len(table(store)) == 144
+    assert len(stored_rows(store)) == 144
 
 
 @pytest.mark.parametrize("options", [{"seed": 2}, {"gradient": "central"}, {"sampling": [1, 1, 1]}])
@@ -179,6 +178,7 @@ def test_the_rows_of_another_run_are_known_designs(options, store):
     assert len(again.seen) == 3
 
 
+@pytest.mark.filterwarnings("ignore:The model's text")
 def test_known_designs_stay_inside_new_bounds_and_hold_no_failure_code(store):
     def function(X):
         return np.where(X[:, 1:] > 0.3, -9999, b(X))
@@ -206,7 +206,7 @@ def test_wrong_gradients_are_not_replayed_once_they_are_mended(store):
 
 def test_the_table_holds_what_the_model_saw_and_said(store):
     solve(problem := Balanced(), ("n_eval", 90), store=store, surrogate=False)
-    rows = table(store)
+    rows = stored_rows(store)
     X = rows[[f"x{i}" for i in range(5)]].to_numpy()
     assert [x.tobytes() for x in X] == problem.seen
     np.testing.assert_array_equal(rows[["f0", "f1", "h0", "h1"]], np.hstack(problem.evaluate(X)))
@@ -219,7 +219,7 @@ def test_the_model_may_change_the_working_directory(tmp_path, monkeypatch):
     (tmp_path / "case").mkdir()
     problem = Formula(lambda X: (os.chdir(tmp_path / "case"), b(X))[1])
     assert n_eval(refine(solve(problem, pop_size=3, store="runs"), pop_size=20)) == len(
-        table(tmp_path / "runs")
+        stored_rows(tmp_path / "runs")
     )
 
 
@@ -235,6 +235,7 @@ def test_the_model_may_change_the_working_directory(tmp_path, monkeypatch):
         (Formula(lambda X: np.where(X[:, :1] > 0.9, np.nan, b(X))), "gives nan"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model's text")
 def test_the_store_of_another_model_is_left_alone(other, cause, store):
     solve(Formula(b), pop_size=5, store=store)
     before = store.read_bytes()
@@ -287,6 +288,72 @@ def test_only_single_runs_of_the_default_method_take_a_store(store):
         compare(B(), MOSQP(store=store))
 
 
+# Readers, copies and other runs
+
+
+class Watched(ElementwiseB):
+    """It calls `look` before each evaluation."""
+
+    def __init__(self, look):
+        super().__init__(exclude_from_serialization=["look"])
+        self.look = look
+
+    def outputs(self, x, out):
+        self.look(self.count - 1)
+        super().outputs(x, out)
+
+
+def test_the_one_file_is_whole_whenever_the_model_runs(store, tmp_path):
+    def look(finished):
+        counts.append(len(stored_rows(shutil.copy(store, tmp_path / "copy"))) - finished)
+
+    counts = []
+    solve(Watched(look), ("n_eval", 30), store=store, gradient="forward", surrogate=False)
+    assert len(counts) > 20
+    assert not any(counts)
+
+
+def test_a_reader_with_an_open_cursor_holds_up_no_write(store, monkeypatch):
+    monkeypatch.setattr("pymoo_mosqp._pymoo.store.BUSY_SECONDS", 0)  # any wait is then an error
+    algorithm = interrupted(Bowls(), store, 2)
+    with closing(sqlite3.connect(store)) as database:
+        cursor = database.execute("SELECT * FROM evaluations")
+        cursor.fetchone()
+        assert n_eval(algorithm.run()) == len(stored_rows(store))
+
+
+def test_the_newest_run_of_a_process_takes_the_store(store):
+    older = interrupted(Bowls(), store, 2)
+    newer = interrupted(Bowls(), store, 3)
+    seen = len(older.problem.seen)
+    with pytest.raises(BlockingIOError, match="newer run"):
+        older.run()
+    assert_same_run(newer.run(), solve(Bowls(), pop_size=10))
+    with pytest.raises(BlockingIOError, match="newer run"):
+        older.run()
+    assert len(older.problem.seen) == seen
+
+
+def test_a_run_that_returns_to_a_store_checks_what_another_has_left(store):
+    def told(load, **options):
+        algorithm = MOSQP(10, store=store).setup(Problem(2, 2, xl=-2, xu=2), seed=1, **options)
+        return ask_and_tell(algorithm, Formula(lambda X: b(X) + load))
+
+    first = told(0, termination=("n_eval", 20))
+    store.unlink()
+    told(100)
+    first.algorithm.termination = get_termination("n_eval", 100)
+    with pytest.raises(ValueError, match="another model"):
+        ask_and_tell(first.algorithm, Formula(b))
+
+
+def test_choosing_a_design_on_the_way_leaves_the_run_its_store(store):
+    algorithm = interrupted(Bowls(), store, 6)
+    so_far = algorithm.result()
+    design_at(so_far, {0: so_far.F[:, 0].mean()})
+    assert len(algorithm.run().X) == 10
+
+
 # Real processes
 
 SCRIPT = """
@@ -336,7 +403,7 @@ def test_a_process_that_is_killed_at_random_leaves_every_finished_batch(code, st
             time.sleep(rng.uniform(0, 0.05))
             os.killpg(process.pid, signal.SIGKILL)
             *finished, last = (line.split() for line in lines + process.stdout.readlines())
-        stored = {x.tobytes().hex() for x in table(store)[["x0", "x1", "x2", "x3"]].to_numpy()}
+        stored = {x.tobytes().hex() for x in stored_rows(store)[["x0", "x1", "x2", "x3"]].to_numpy()}
         assert all(set(batch) <= stored for batch in finished)
         runs, in_flight = runs + sum(map(len, finished)), in_flight + len(last)
     output, errors = start(code, store).communicate()
@@ -345,8 +412,9 @@ def test_a_process_that_is_killed_at_random_leaves_every_finished_batch(code, st
     expected = []
     problem = Formula(lambda X: (expected.extend(X), [[x @ x, np.log1p((x - 1) @ (x - 1))] for x in X])[1], 4)
     solve(problem, ("n_eval", 300), pop_size=20, surrogate=False)
-    np.testing.assert_array_equal(table(store)[["x0", "x1", "x2", "x3"]], expected)
-    assert len(expected) - in_flight <= runs <= len(expected) + 9
+    stored = stored_rows(store)[["x0", "x1", "x2", "x3"]].to_numpy().tolist()
+    assert sorted(stored) == sorted(map(list, expected))  # a pool's rows come in any order
+    assert len(expected) - in_flight <= runs <= len(expected) + 9 + in_flight
 
 
 @posix
@@ -355,14 +423,14 @@ def test_a_second_process_is_refused_and_the_first_goes_on(store):
     output, errors = start(SERIAL, store).communicate()
     assert "Another process is using the store" in errors
     assert not output
-    assert n_eval(algorithm.run()) == len(table(store))
+    assert n_eval(algorithm.run()) == len(stored_rows(store))
 
 
 @posix
 def test_a_full_disk_is_an_error_that_loses_nothing(store):
     code = """
 import resource
-resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, resource.RLIM_INFINITY))
+resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, resource.RLIM_INFINITY))
 try:
     run()
 except OSError as error:
@@ -373,13 +441,14 @@ except OSError as error:
     output, errors = start(code, store).communicate()
     assert errors.startswith("Cannot write to the store")
     assert "Traceback" not in errors
-    assert 290 < len(output.split()) == len(table(store)) <= 300
+    assert 290 < len(output.split()) == len(stored_rows(store)) <= 300
 
 
 @posix
 def test_a_read_only_folder_is_an_error_before_any_evaluation(tmp_path):
     code = """
 minimize(Model(n_var=1, n_obj=2, xl=0, xu=1, callback=lambda *_: 0), MOSQP(), ("n_eval", 1))  # its imports
+import filelock
 os.chdir(sys.argv[1])
 os.chmod(".", 0o555)
 if os.getuid() == 0:
@@ -392,3 +461,21 @@ run()
     assert "OSError: Cannot write to the store" in errors
     assert not output
     assert not list(Path(tmp_path).iterdir())
+
+
+@posix
+def test_a_worker_that_outlives_a_killed_run_does_not_keep_its_store(store):
+    code = """
+algorithm = MOSQP(20, store=sys.argv[1]).setup(Model(n_var=4, n_obj=2, xl=-2, xu=2), seed=1)
+if os.fork() == 0:
+    print(flush=True)
+    time.sleep(60)
+os._exit(9)
+"""
+    with start(code, store) as process:
+        process.stdout.readline()
+        process.wait()
+        try:
+            assert solve(B(4), ("n_eval", 10), store=store).success
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from formulas import solve
-from models import CutB, assert_b_front
+from models import B, CutB, assert_b_front
 from pymoo.core.evaluator import Evaluator
 from pymoo.core.repair import Repair
-from runs import ask_and_tell, both_methods, from_another_release, needs_numpy_2, shown
+from runs import ask_and_tell, both_methods, from_another_release, needs_numpy_2, shown, stored_rows
 from stored_models import Analytic, Bowls
 
 from pymoo_mosqp import MOSQP, Comparison, plot_front, refine, to_frame
@@ -108,13 +108,46 @@ def test_a_stored_comparison_holds_its_runs(release):
     np.testing.assert_equal([vars(run) for run in loaded], expected)
 
 
-def test_a_store_of_format_1_gives_its_designs(tmp_path):
-    store = shutil.copy(DATA / "store_v1.sqlite", tmp_path)
-    result = solve(problem := Analytic(), ("n_eval", 8), seed=2, pop_size=10, store=store)
-    assert len(problem.seen) == 3 + 1  # the checks, and one start beside the stored designs
-    assert len(result.X) == 10
-    np.testing.assert_allclose(result.F.min(0), 0, atol=1e-6)
+def stored_copy(name, folder):
+    """Of a store with the files beside it."""
+    for file in DATA.glob(f"{name}.sqlite*"):
+        shutil.copy(file, folder)
+    return folder / f"{name}.sqlite"
+
+
+STORES = {"store_v1": Analytic, "store_v1_killed": Bowls, "store_v2": Analytic}
+
+
+@pytest.mark.parametrize("name", STORES)
+@pytest.mark.parametrize("trust_store", [True, False])
+@pytest.mark.filterwarnings("ignore:The model's text")
+def test_a_stored_store_keeps_its_rows_and_gives_its_designs(name, trust_store, tmp_path):
+    (tmp_path / "read").mkdir()
+    before, store = stored_rows(stored_copy(name, tmp_path / "read")), stored_copy(name, tmp_path)
+    problem = STORES[name]()
+    result = solve(problem, ("n_eval", 1), seed=2, pop_size=10, store=store, trust_store=trust_store)
+    known = set(map(tuple, before[["x0", "x1", "x2"]].to_numpy().tolist()))
+    assert len(known & set(map(tuple, result.X.tolist()))) >= len(result.X) - 1
+    assert len(result.X) >= (2 if "killed" in name else 10)
+    assert len(problem.seen) <= (3 if trust_store else 10 + 3) + 1  # the checks, and one start
     np.testing.assert_array_equal(result.opt.get("total"), result.X.sum(1))
+    assert stored_rows(store)[: len(before)][before.columns].compare(before).empty
+
+
+def test_a_store_that_a_kill_left_in_its_wal_goes_on(tmp_path):
+    store = stored_copy("store_v1_killed", tmp_path)
+    with pytest.warns(UserWarning, match="trust_store=True"):
+        result = solve(Bowls(), pop_size=10, store=store)
+    rows = stored_rows(store)
+    assert rows["model"].isna().sum() == 50
+    assert (len(result.X), result.algorithm.evaluator.n_eval) == (10, len(rows))
+
+
+def test_a_store_of_format_1_that_is_refused_keeps_its_format(tmp_path):
+    store = stored_copy("store_v1", tmp_path)
+    with pytest.raises(ValueError, match="another model"):
+        solve(B(3), store=store, trust_store=True)
+    assert store.read_bytes() == (DATA / "store_v1.sqlite").read_bytes()
 
 
 def test_another_release_shows_a_region_and_repaired_points(monkeypatch):

@@ -12,10 +12,10 @@ from models import AnalyticB, B
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.core.variable import Choice, Integer, Real
 from pymoo.operators.sampling.lhs import LHS
-from runs import assert_same_run, n_eval
+from runs import assert_same_run, evaluated, n_eval
 from scipy.optimize import approx_fprime
 from seeds import assert_on_most_seeds, median_over_seeds
-from test_limits import evaluated, shares
+from test_limits import shares
 
 from pymoo_mosqp import MOSQP, refine
 from pymoo_mosqp._front.surrogate import opening

@@ -104,7 +104,7 @@ def read(record: Record) -> Facts:
     )
     return Facts(
         snapshot=snapshot,
-        drawn=record["drawn"],
+        drawn={key: value for key, value in record["drawn"].items() if key != "told"},  # `sampling` has those
         spread=record["spread"],
         evaluated=_points(record["evaluated"]),
         asked=None if asked is None else (asked["X"], asked["n_eval"]),

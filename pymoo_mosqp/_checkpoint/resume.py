@@ -7,6 +7,7 @@ import pickle
 import zlib
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from .._release import ENGINE
@@ -21,7 +22,7 @@ def seal(state: Any) -> Record:
     """
     arrays: dict[int, tuple[int, np.ndarray]] = {}
 
-    class Pickler(pickle.Pickler):
+    class Pickler(cloudpickle.Pickler):
         def persistent_id(self, value: Any) -> int | None:
             if type(value) is not np.ndarray or value.dtype.hasobject:
                 return None

@@ -38,7 +38,7 @@ def _cut(request: Request, work: Work, spare: Spare) -> Task[Answer]:
         count = work.budget.pays_for(work.batch) - len(X)
         filled = np.vstack([X, spare(count)]) if count else X
         answer = yield replace(request, X=filled, spare=request.spare + count)
-        answers.append(replace(answer, points=answer.points[: len(X)]))
+        answers.append(answer.at(np.arange(len(X))))
     return Answer.joined(answers)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._budget import Budget
 from .._model.roughness import LINE_COST
-from .._model.rounds import Points, Task, unevaluated
+from .._model.rounds import Points, Task
 from .._region import Region
 from .._sqp.members import Members, Status
 from .._table import Array, Integers, empty_cells, joined
@@ -58,21 +58,19 @@ class FrontRun(FrontState):
 
     def _begin(self, budget: Budget) -> Task[None]:
         work = Work(self.model, self.random, budget, 0, self.batch)
-        given = unevaluated(self.model.shape, self.starts)
-        given = given if self.told is None else replace(given, values=self.told)
         is_short = self.surrogate.is_open and self._suits_surrogate(work)
         share = work.share(self.pop_size) if is_short or budget.generations <= FEW_GENERATIONS else 0
-        stored = self.surrogate.points[: None if is_short else 0]
-        count = work.in_whole_batches(max(starts.FIRST_DRAWS - len(stored), share, 1))
-        count = len(given) if self.are_given and (self.are_designs or not is_short) else count
-        task = starts.opening(
-            self.front, work, given, count, stored, are_given=self.are_given, is_short=is_short
-        )
+        stored, hinted = self.surrogate.split() if is_short else (self.no_points(), self.no_points())
+        lacking = starts.FIRST_DRAWS - len(stored) - len(hinted)
+        count = max(1, work.in_whole_batches(max(lacking, share, 1)))  # stored rows may have used the limit
+        count = len(self.starts) if self.are_given and (self.are_designs or not is_short) else count
+        given = starts.Given(self.starts, self.are_given, self.hints, stored, hinted)
+        task = starts.opening(self.front, work, given, count, is_short=is_short)
         self._open((yield from work.watch(self._batched(task, work))))
         # Only now has the problem shown whether it has gradients of its own. A trace is yet to be tried.
         if not self._suits_surrogate(work, trusts_trace=False):
             self.surrogate.close()
-        self.spent, self.starts, self.told = work.spent, self.starts[:0], None
+        self.spent, self.starts = work.spent, self.starts[:0]
 
     def _suits_surrogate(self, work: Work, *, trusts_trace: bool = True) -> bool:
         return self.wants_surrogate != "auto" or is_worthwhile(work, self.pop_size, trusts_trace=trusts_trace)
@@ -84,8 +82,9 @@ class FrontRun(FrontState):
 
     def _open(self, opening: starts.Opening) -> None:
         self.scales, self.members = opening.scales, opening.members
-        self.first_pop = opening.first_pop
+        self.first_pop, self.hints = opening.first_pop, opening.hints
         self.search.starts = opening.points.points.without_jacobians()
+        self.surrogate.learn_hints(self.front, opening.unconfirmed)
         self.surrogate.learn(self.front, opening.points.points)
         self.archive = absorbed(self.front, opening.points)
 
@@ -107,6 +106,12 @@ class FrontRun(FrontState):
         self.finished |= self.generations >= MOST_GENERATIONS
 
     def _generation(self, work: Work) -> Task[None]:
+        if len(self.hints.starts):
+            self.hints = yield from self.hints.confirmed(self.front, work)
+            self._absorb(work)
+            if self.hints.are_refuted:  # the generation ends here, so that no limit can undo this finding
+                return self.surrogate.forget_hints()
+
         is_half_gone = work.spent >= work.budget.evaluations or self.generations >= work.budget.generations
         if self.region and self.focus is Focus.WHOLE and is_half_gone and self.archive.efficient.any():
             self._refocus(Focus.EARLY)
@@ -253,6 +258,7 @@ class FrontRun(FrontState):
         """Put the new points in the archive, tell the proposers who has stopped, and follow the range."""
         before, members, others = self.front, self.members, self.model.codes.masked(work.take())
         self.surrogate.learn(before, others)
+        self.hints = self.hints.without(others)
         if len(self.archive) >= before.size and len(before.rows):
             others = others[before.feasible(others)]
         self.archive = absorbed(before, joined([Archive.of_members(members), Archive.of_points(others)]))

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._model.lengths import first_lengths
 from .._model.model import Model
+from .._model.observations import Observations
 from .._model.rounds import Points, Task, unevaluated
 from .._sqp.members import Members, Status
 from .._table import Array
 from .archive import Archive, first_copies
 from .box import Box
 from .front import Front
+from .hints import Hints
 from .members import FrontMembers, Role
 from .scales import Scales
 from .search.cma import MOST_VARIABLES, evolved
-from .selection import efficient, farthest_first, middle_of, spread_out
+from .selection import efficient, farthest_first, middle_of
 from .work import Work
 
 FIRST_DRAWS = 8  # fewer do not show how the outputs vary
 DRAWS, MOST_DRAWS = 50, 2500  # at a time, where the first ones are not enough; and until one is finite
 SHARE = 4  # further random starts take at most one part in so many of the budget
-CHECKS = 3  # of the starts whose values came with them; these show whether the values still hold
-AGREEMENT = 1e-6  # of an output's size and range; values that differ by more come from another model
-REPEATS = 100  # times the change between two runs of one point; noise exceeds it in about 1% of tries
 LARGE = 900  # a smaller constant at every start is more likely a plateau than a penalty
 
 
@@ -36,42 +34,69 @@ class Opening:
     points: Archive
     members: FrontMembers
     first_pop: Points  # the user's starts in their order, if there are pop_size of them
+    hints: Hints
+    unconfirmed: Points  # hints of any origin, from which a surrogate may learn
 
 
-def opening(
-    front: Front, work: Work, given: Points, count: int, stored: Points, *, are_given: bool, is_short: bool
-) -> Task[Opening]:
-    """Evaluate `count` of the user's starts, or else random ones. The `stored` points are known already."""
-    model, rng, guesses = work.model, work.random(), given.X if are_given else given.X[:0]
+@dataclass(frozen=True)
+class Given:
+    """What a run has before its first evaluation."""
+
+    X: Array  # the starts
+    are_the_users: bool  # if not, they are random, and the run draws as many as it needs
+    hints: Hints  # those that came with their values
+    stored: Points  # designs of this model
+    stored_hints: Points  # designs of a model that may have been another
+
+
+def opening(front: Front, work: Work, given: Given, count: int, *, is_short: bool) -> Task[Opening]:
+    """Evaluate `count` of the user's starts, or else random ones."""
+    model, rng = work.model, work.random()
+    guesses = given.X if given.are_the_users else given.X[:0]
     model.scaling = first_lengths(
         replace(model.scaling, ranges=model.scaling.ranges.around(guesses)), guesses
     )
-    starts = given[first_copies(given, np.arange(len(given)))]
-    if not are_given and front.shape.n_var:
+    starts = unevaluated(front.shape, given.X)
+    starts = starts[first_copies(starts, np.arange(len(starts)))]
+    if not given.are_the_users and front.shape.n_var:
         starts = unevaluated(front.shape, Box.around(model.scaling, given.X[0]).first_starts(count, rng))
-    elif starts.finite.any():
-        starts = yield from _checked(front, work, starts)
+
+    hints, told = given.hints, given.hints.starts.points
+    if len(told):
+        scaled = replace(front, scales=first_scales(front, model, told), scaling=model.scaling)
+        hints = yield from hints.after_first_checks(scaled, work)
     points = work.take()
-    starts = starts[points.rows_at(starts.X) < 0]
-    X = starts.X[~starts.finite]
+    has_passed = len(points) and not hints.are_refuted
+    told = told[points.rows_at(told.X) < 0] if has_passed else told[:0]
+    X = starts.X[(points + told).rows_at(starts.X) < 0]
     if count := max(work.budget.pays_for(min(len(X), count)), 0 if work.spent else 1):
         yield from work.evaluate(_evenly(X, count, model.scaling.lengths(X).max(0)))
-    points = points + work.take() + starts[starts.finite] + stored
-    more = yield from _further_starts(work, points, guesses, FIRST_DRAWS if is_short else DRAWS, rng)
-    if not are_given and model.scaling.ranges.holds(more.X).any():  # the first may lie far outside the ranges
-        points = points[model.scaling.ranges.holds(points.X)]
-    model.inspect(points + more)
-    more = (yield from model.without_codes(points + more))[len(points) :]
-    points = model.codes.masked(points)
+    points = points + work.take() + given.stored
+    unconfirmed = told + given.stored_hints
 
-    front = replace(front, scales=first_scales(front, model, points + more), scaling=model.scaling)
+    more = yield from _further_starts(
+        work, points + unconfirmed, guesses, FIRST_DRAWS if is_short else DRAWS, rng
+    )
+    if not given.are_the_users and model.scaling.ranges.holds(more.X).any():
+        points = points[model.scaling.ranges.holds(points.X)]  # the first may lie far outside the ranges
+    model.inspect(points + unconfirmed + more)
+    yield from model.without_codes(points + unconfirmed + more)
+    points, unconfirmed, more = map(model.codes.masked, (points, unconfirmed, more))
+
+    front = replace(
+        front, scales=first_scales(front, model, points + unconfirmed + more), scaling=model.scaling
+    )
     # The user's starts are trusted to be nearer to the feasible set than their violations suggest.
-    is_trusted = are_given and points.finite.any()
+    is_trusted = given.are_the_users and points.finite.any()
     first = _best(front, points if is_trusted else points + more) if front.shape.n_var else points
-    rows = points.rows_at(given.X)
-    first_pop = points[rows] if are_given and len(given) == front.pop_size and rows.min() >= 0 else points[:0]
     members = FrontMembers.towards(first, front.objectives(first), Role.DESCENT)
-    return Opening(front.scales, Archive.of_points(points + more), members, first_pop)
+    first_pop = _first_pop(front, guesses, unconfirmed[: len(told)] + points)
+    return Opening(front.scales, Archive.of_points(points + more), members, first_pop, hints, unconfirmed)
+
+
+def _first_pop(front: Front, guesses: Array, known: Points) -> Points:
+    rows = known.rows_at(guesses)
+    return known[rows] if len(guesses) == front.pop_size and rows.min() >= 0 else known[:0]
 
 
 def taken_over(front: Front, model: Model, members: Members, known: Points) -> Opening:
@@ -87,7 +112,8 @@ def taken_over(front: Front, model: Model, members: Members, known: Points) -> O
     refined[:] = stopped
     first = members.points[members.moving] if members.moving.any() or len(stopped) else _best(front, known)
     moving = FrontMembers.towards(first, front.objectives(first), Role.DESCENT)
-    return Opening(scales, refined + Archive.of_points(known), moving, known[:0])
+    no_hints = Hints.of(front.shape, Observations.none(front.shape))
+    return Opening(scales, refined + Archive.of_points(known), moving, known[:0], no_hints, known[:0])
 
 
 def first_scales(front: Front, model: Model, points: Points) -> Scales:
@@ -96,33 +122,6 @@ def first_scales(front: Front, model: Model, points: Points) -> Scales:
     if not points.finite.any():
         return front.scales
     return Scales.from_starts(model.scaling.spread[: front.n_obj], front.objectives(points)[points.finite])
-
-
-def _checked(front: Front, work: Work, starts: Points) -> Task[Points]:
-    """The starts, with NaN for all told values unless those of their front's ends and middle still hold."""
-    told = starts[starts.finite]
-    front = replace(front, scales=first_scales(front, work.model, told), scaling=work.model.scaling)
-    F, rows = front.scaled(told), np.flatnonzero(front.feasible(told))
-    rows = rows[efficient(F[rows])]
-    rows = first_copies(told, np.concatenate([rows[spread_out(F[rows], CHECKS)], front.ranked(told)]))
-    checked = told[rows[: work.affords(CHECKS)]]
-    fresh = yield from work.evaluate(checked.X)
-    changes = np.abs(fresh.values - checked.values)
-    allowed = AGREEMENT * (np.abs(checked.values) + np.ptp(told.values, axis=0))
-    if not (changes <= allowed).all() and work.budget.pays_for(1):  # a second run shows whether that is noise
-        again = yield from work.evaluate(checked.X[:1])
-        allowed += REPEATS * np.abs(again.values - fresh.values[:1])
-    if (changes <= allowed).all():
-        return starts
-    row, column = np.argwhere(~(changes <= allowed))[0]
-    warnings.warn(
-        "The values in sampling= are not this model's: a start has {}[{}] = {:.9g}, and the model gives "
-        "{:.9g}. So the starts are evaluated again. To spare this check, pass their X alone.".format(
-            *front.shape.locate(column), checked.values[row, column], fresh.values[row, column]
-        ),
-        stacklevel=2,
-    )
-    return unevaluated(front.shape, starts.X)
 
 
 def _evenly(X: Array, count: int, lengths: Array) -> Array:

@@ -8,17 +8,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._model.observations import Observations
 from .._model.roughness import Roughness
 from .._model.rounds import Points
 from .._run import MethodRun
 from .._sqp.members import Members, Status
 from .._sqp.settings import Settings
-from .._table import Array, Integers
+from .._table import Integers
 from .absorbing import absorbed
 from .archive import Archive
 from .continuation import Continuation
 from .discrete import Neighbourhoods
 from .front import Front
+from .hints import Hints
 from .members import FrontMembers, Role
 from .minima import Minima
 from .population import first_population, population
@@ -45,7 +47,6 @@ CONSTANT = "The outputs were equal at all starts. Check that the model uses its 
 class FrontState(MethodRun):
     are_given: bool = True  # whether `starts` are the user's; if not, the run draws as many as it needs
     are_designs: bool = True  # whether the user listed them; a short run evaluates few of an operator's
-    told: Array | None = None  # the values that came with the starts, or NaN
     explore: bool = True
     wants_surrogate: bool | str = False  # or "auto", if the limit decides
     batch: int = 0  # points in each round, or 0 for any number
@@ -56,6 +57,7 @@ class FrontState(MethodRun):
     members: FrontMembers = field(init=False)  # those that are moving
     archive: Archive = field(init=False)
     scales: Scales = field(init=False)
+    hints: Hints = field(init=False)
     first_pop: Points = field(init=False)  # the user's starts, for as long as they are `pop`
     roughness: Roughness = field(init=False, default=Roughness())
     has_derivatives: bool = field(init=False, default=False)  # whether their sources have been chosen
@@ -69,6 +71,7 @@ class FrontState(MethodRun):
         self.members = FrontMembers.towards(none, np.empty((0, m)), Role.DESCENT)
         self.archive = Archive.of_points(none)
         self.first_pop = none
+        self.hints = Hints.of(self.model.shape, Observations.none(self.model.shape))
         # The proposers. Each keeps what it has tried, in fields that it replaces and never changes.
         self.minima, self.targets = Minima.none(m), Targets.none(m)
         self.continuation, self.neighbourhoods = Continuation(Tabu.empty(m)), Neighbourhoods(Tabu.empty(m))
@@ -89,7 +92,7 @@ class FrontState(MethodRun):
         return Front(*known, *wanted, is_spanned, self.kept, bool(self.surrogate.kernels))
 
     def drawn(self) -> dict[str, Any]:
-        return {**super().drawn(), "are_given": self.are_given, "told": self.told}
+        return {**super().drawn(), "are_given": self.are_given}
 
     def held_points(self) -> Points:
         return self.members.points + self.archive.points
@@ -104,13 +107,28 @@ class FrontState(MethodRun):
             run.scales = first_scales(run.front, run.model, points)
         run.surrogate.learn(run.front, points)
         run.archive = absorbed(run.front, Archive.of_points(points))
-        run.first_pop = self.no_points()
+        run.first_pop, run.hints = (
+            self.no_points(),
+            run.hints.without(points) if self.generations else run.hints,
+        )
         return run
+
+    def with_hints(self: S, stored: Points, starts: Observations) -> S:
+        run = self.copy()
+        run.surrogate.learn_hints(run.front, run.model.codes.masked(stored))
+        if len(starts):
+            run.hints = Hints.of(run.model.shape, starts)
+        return run
+
+    def unconfirmed(self) -> Observations:
+        return self.hints.starts
 
     def population(self) -> tuple[Members, Integers]:
         if len(self.first_pop):
             return first_population(self.model.shape, self.first_pop)
         front = self.front
+        if self.generations and len(self.hints.starts):  # they are shown, but the method never sees them
+            front = replace(front, archive=absorbed(front, Archive.of_points(self.hints.starts.points)))
         members, best = population(front, finished=self.finished)
         converged = members.status == int(Status.CONVERGED)
         if not (
@@ -126,6 +144,7 @@ class FrontState(MethodRun):
 
     def remarks(self) -> list[str]:
         remarks, front, scaling = self.model.codes.remarks(), self.front, self.model.scaling
+        remarks += self._remarks_on_hints()
         if self.surrogate.seen and not self.has_derivatives and self.generations > 1:
             remarks.append(
                 "A surrogate chose the points, and the limit left no room to test them for convergence. "
@@ -148,3 +167,11 @@ class FrontState(MethodRun):
         }
         remarks += self.minima.remarks(front, finished=self.finished)
         return remarks + [remark for remark, holds in facts.items() if holds]
+
+    def _remarks_on_hints(self) -> list[str]:
+        if not (self.generations and len(self.hints.starts)):
+            return []
+        members, best = self.population()
+        count = int((self.hints.starts.rows_at(members.X[best]) >= 0).sum())
+        remark = f"Of these points, {count} came from sampling= with values that have not been checked."
+        return [remark] if count else []

@@ -13,7 +13,8 @@ from . import hessians
 from .choice import Trial, choose_sources, instead_of_trace
 from .failure_codes import FailureCodes
 from .hessians import Hessians, Plan, Structure
-from .rounds import Kind, Points, Request, Task, unevaluated
+from .observations import Observations
+from .rounds import Answer, Kind, Points, Request, Task, unevaluated
 from .scaling import Entries, Scaling
 from .shape import Shape
 from .sources import Differences, Source, Supplied, Trace, ask_in_batches, check_sizes
@@ -87,13 +88,23 @@ class Model:
 
     def evaluate(self, X: Array) -> Task[Points]:
         """Values at X. If the problem sets all its gradients they come too, so no point is run twice."""
+        return (yield from self._answer_at(X, wants_outputs=False)).whole(self.shape).copy()
+
+    def observe(self, X: Array) -> Task[Observations]:
+        """The same, with the model's further outputs."""
+        answer = yield from self._answer_at(X, wants_outputs=True)
+        return Observations.of(X, answer.points.values, list(answer.outputs))
+
+    def _answer_at(self, X: Array, *, wants_outputs: bool) -> Task[Answer]:
         undecided = not self.sources and self.gradient in ("auto", "analytic")
         if not (undecided or self.source == "analytic"):
-            return (yield Request(X)).points.copy()
-        answer = yield from ask_in_batches(self.shape, X, Kind.VALUES_WITH_GRADIENTS)
+            return (yield Request(X, wants_outputs=wants_outputs))
+        answer = yield from ask_in_batches(
+            self.shape, X, Kind.VALUES_WITH_GRADIENTS, wants_outputs=wants_outputs
+        )
         if undecided and not self.own_keys and answer.points.finite.any():
             self.own_keys = answer.keys
-        return answer.whole(self.shape).copy()
+        return answer
 
     def screened(self, task: Task[T]) -> Task[T]:
         """The task, which gets NaN in the place of failure codes."""

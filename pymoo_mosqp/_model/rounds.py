@@ -6,10 +6,10 @@ is sent their values. So one code serves ``minimize``, ask and tell, and paralle
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -103,6 +103,7 @@ class Request:
     colouring: Colouring | None = None  # which lets a trace of sparse outputs take few passes
     spare: int = 0  # the last rows, which only fill a batch
     multipliers: Array | None = None  # (k, n_rows) of the outputs in each Hessian
+    wants_outputs: bool = False  # whether the answer must hold the model's further outputs
 
     @property
     def probes(self) -> int:
@@ -122,6 +123,7 @@ class Answer:
     points: Points
     keys: tuple[str, ...] = ()
     refusal: str = ""  # why a trace cannot be had; then there are no points
+    outputs: tuple[Mapping[str, Any], ...] = ()  # each point's further ones, if the request wants them
 
     @classmethod
     def joined(cls, answers: Sequence[Answer]) -> Answer:
@@ -130,7 +132,13 @@ class Answer:
             return answers[0]
         held = (answer.keys for answer in answers if not is_empty(answer.points.jacobian).all())
         keys = next(held, min((answer.keys for answer in answers), key=len))
-        return cls(joined([answer._points_for(keys) for answer in answers]), keys)
+        outputs = tuple(own for answer in answers for own in answer.outputs)
+        return cls(joined([answer._points_for(keys) for answer in answers]), keys, outputs=outputs)
+
+    def at(self, rows: Integers) -> Answer:
+        """The answer for some of its points."""
+        outputs = tuple(self.outputs[row] for row in rows) if self.outputs else ()
+        return replace(self, points=self.points[rows], outputs=outputs)
 
     def whole(self, shape: Shape) -> Points:
         """The points, with their Jacobians only if those hold all outputs."""

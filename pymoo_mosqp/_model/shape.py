@@ -75,9 +75,9 @@ class Shape:
     def sizes(self) -> tuple[int, int, int]:
         return self.n_obj, self.n_ieq, self.n_eq
 
-    def contains(self, design: Array) -> bool:
-        """Whether one of the user's points has the fixed values, and lies inside the bounds."""
-        return np.array_equal(design, self.expand(self.clip(design[None, self.free]))[0])
+    def contains(self, designs: Array) -> Mask:
+        """Marks those of the user's points that have the fixed values, and lie inside the bounds."""
+        return np.asarray((designs == self.expand(self.clip(designs[:, self.free]))).all(1))
 
     def less_tolerance(self, values: Array) -> Array:
         """The model's values as the methods see them, for which G <= 0 is what pymoo calls feasible."""

@@ -46,15 +46,15 @@ class Source(Protocol):
         """The Jacobians at the points, with NaN where they cannot be had."""
 
 
-def ask_in_batches(shape: Shape, X: Array, kind: Kind) -> Task[Answer]:
+def ask_in_batches(shape: Shape, X: Array, kind: Kind, *, wants_outputs: bool = False) -> Task[Answer]:
     """The user's gradients at X, in rounds that fit the memory even if they come dense."""
     first = batches(len(X), shape.n_rows * len(shape.template), BATCH_FLOATS)[0]
-    answers = [(yield Request(X[first], kind))]
+    answers = [(yield Request(X[first], kind, wants_outputs=wants_outputs))]
     check_sizes(shape, answers[0].points.jacobian)
     done = len(answers[0].points)
     while done < len(X):
         wanted = Request(X[done:][first], kind) if answers[0].keys else Request(X[done:], Kind.VALUES)
-        answers.append((yield wanted))
+        answers.append((yield replace(wanted, wants_outputs=wants_outputs)))
         done += len(answers[-1].points)
     return Answer.joined(answers)
 

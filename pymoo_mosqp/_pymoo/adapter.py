@@ -100,6 +100,10 @@ class Adapter(Problem):
         """What a user may change in the model between two runs, such as its parameters."""
         return []
 
+    def contents(self) -> Any:
+        """What determines the outputs, for a fingerprint. It is the same whenever the script is run."""
+        return self._recipe
+
     @property
     def has_jacobian(self) -> bool:
         return True

@@ -61,8 +61,15 @@ class Allowance:
         """Evaluations per second, overheads included."""
         return (self.spent - self.untimed) / max(self.elapsed(), INSTANT)
 
+    def seconds(self) -> float:
+        """All that the limit on time allows."""
+        return limit(self.algorithm.termination, "max_time")
+
+    def deadline(self) -> float:
+        return (self.algorithm.start_time or 0) + self.seconds()
+
     def seconds_left(self) -> float:
-        return limit(self.algorithm.termination, "max_time") - self.elapsed()
+        return self.seconds() - self.elapsed()
 
     def is_out_of_time(self) -> bool:
         """A first batch is always evaluated, so that there is a result."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,13 @@ from .batch import Batch
 from .designs import Designs, further_outputs
 from .evaluation import run_problem, to_answer
 from .functions import adapter_in_use, hessian_in_use, run_gradient, run_hessian
+from .pools import Patience
 from .problems import passes_on_stale_gradients
-from .runner import Progress, has_runner
+from .runner import CutShort, Progress, has_runner, takes_whole_calls
 from .tracing import trace
 
 LEAST_TIMED_CALL = 16  # points between two looks at the clock; enough to keep a pool busy
+MOST_UNSAVED = 64  # points in one call of a runner that returns none before the last, if a file awaits them
 
 Keep = Callable[[Batch], None]
 
@@ -32,6 +34,7 @@ Keep = Callable[[Batch], None]
 class Caller:
     designs: Designs
     knows_layout: bool = False  # whether the problem has shown that its outputs have a row for each point
+    patience: Patience = field(default_factory=Patience)
 
     @property
     def algorithm(self) -> Any:
@@ -47,6 +50,8 @@ class Caller:
         is_serial = problem.elementwise and not has_runner(problem)
         if (kind.is_function and not self._has_cheap_functions()) or (is_stored and is_serial):
             return 1
+        if is_stored and not algorithm.n_offsprings and takes_whole_calls(problem):
+            count = min(count, MOST_UNSAVED)
         if np.isfinite(seconds := allowance.seconds_left()) and not algorithm.n_offsprings:
             # Half of what the time seems to allow, as some points take longer than others.
             least = 1 if is_serial else LEAST_TIMED_CALL
@@ -92,18 +97,53 @@ class Caller:
             answer = replace(answer, points=unevaluated(self.shape, wanted.points(rows)))
         return Batch.of(wanted, rows, self.designs.numbers(wanted.points(rows)), answer)
 
-    def values(self, wanted: Request, rows: Integers, keep: Keep) -> None:
-        """Run the problem. If it raises, the points that it has finished are kept all the same."""
-        progress = Progress()
+    def values(
+        self,
+        wanted: Request,
+        rows: Integers,
+        keep: Keep,
+        is_awaited: Callable[[], bool],
+        allowance: Allowance,
+    ) -> bool:
+        """Run the problem. Returns whether all points have returned in time.
+
+        Values are kept as they arrive while that `is_awaited`, and in any case if the problem raises. To
+        that end they pass through the problem again, for the sake of its wrappers and hooks, and our runner
+        answers in the model's place.
+        """
+        can_pass_on, kept = not traces_itself(self.algorithm.problem), 0
+
+        def pass_on(progress: Progress) -> None:
+            nonlocal kept
+            if can_pass_on and (done := progress.rows_done(len(rows))):
+                batch = self._run(wanted, rows[done], progress.repeat(done))
+                progress.finished, kept = {}, kept + len(done)
+                keep(batch)
+
+        def on_arrival(progress: Progress) -> None:
+            nonlocal can_pass_on
+            if is_awaited():
+                try:
+                    pass_on(progress)
+                except Exception:  # it recurs when the call ends, and must not cost the points that are out
+                    can_pass_on = kept > 0
+
+        self.patience = replace(
+            self.patience, deadline=allowance.deadline(), seconds_allowed=allowance.seconds()
+        )
+        progress = Progress(on_arrival, self.patience)
         try:
             batch = self._run(wanted, rows, progress)
+        except CutShort:
+            pass_on(progress)
+            return kept == len(rows)
         except BaseException:
-            if (done := progress.rows_done(len(rows))) and not traces_itself(self.algorithm.problem):
-                with suppress(Exception):
-                    keep(self._run(wanted, rows[done], progress.repeat()))
+            with suppress(Exception):
+                pass_on(progress)
             raise
-        self.knows_layout |= len(rows) > 1
+        self.knows_layout |= not progress.is_layout_in_doubt
         keep(batch)
+        return True
 
     def _run(self, wanted: Request, rows: Integers, progress: Progress) -> Batch:
         designs = self.designs.at(wanted.points(rows))

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import pickle
-import warnings
 from contextlib import suppress
 from typing import Any
-
-from .log import Log
 
 
 class _Attributes(dict[str, Any]):
@@ -26,14 +23,3 @@ def attach_result(error: BaseException, algorithm: Any) -> None:
     error.__dict__ = attributes
     with suppress(Exception):  # which would hide the first
         attributes["mosqp_result"] = algorithm.result()
-
-
-def save_log(log: Log) -> None:
-    try:
-        path = log.rescue()
-    except OSError as error:
-        warnings.warn(f"The run's evaluations could not be saved: {error}", stacklevel=2)
-        return
-    if path is not None:
-        advice = f"To go on from them, run the script again with MOSQP(store={path!r})."
-        warnings.warn(f"The run's evaluations are saved in {path}. {advice}", stacklevel=2)

@@ -14,6 +14,7 @@ from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 from pymoo.core.repair import NoRepair
 
+from .._model.observations import Observations
 from .._model.rounds import Points
 from .._model.shape import Shape, finite_box
 from .._table import Array, Mask, cells
@@ -88,12 +89,14 @@ class Designs:
             return as_numbers(self.algorithm.problem, self.at(X))
         return X if self.shape.n_var == len(self.shape.template) else self.shape.expand(X)
 
-    def are_repaired(self, numbers: Array) -> Mask:
-        """Marks the designs that the repair, if there is one, would leave as they are."""
-        if not (repairs(self.algorithm.repair) and len(numbers)):
-            return np.ones(len(numbers), dtype=bool)
-        again = as_numbers(self.algorithm.problem, self._repaired(numbers[:, self.shape.free]))
-        return np.asarray(np.isclose(again, numbers).all(1))
+    def admits(self, numbers: Array) -> Mask:
+        """Marks the designs inside the bounds that the repair, if there is one, would leave as they are."""
+        admitted = self.shape.contains(numbers)
+        if repairs(self.algorithm.repair) and admitted.any():
+            inside = numbers[admitted]
+            again = as_numbers(self.algorithm.problem, self._repaired(inside[:, self.shape.free]))
+            admitted[admitted] = np.isclose(again, inside).all(1)
+        return admitted
 
     def adopt(self, numbers: Array) -> Array:
         """The solver's points for designs that have been evaluated, and are not to be repaired again."""
@@ -111,13 +114,29 @@ class Designs:
         self._keep(known.X, {OWN_G: known.values[:, self.shape.columns["G"]]})
         return replace(points, values=values)
 
+    def for_model(self, points: Points) -> Points:
+        """The reverse of `for_method`."""
+        if not np.any(self.shape.inequality_tolerance):
+            return points
+        values, where = points.values.copy(), self.shape.columns["G"]
+        for x, row in zip(points.X, values):
+            row[where] = self.extras.get(x.tobytes(), {}).get(
+                OWN_G, row[where] + self.shape.inequality_tolerance
+            )
+        return replace(points, values=values)
+
     def keep_outputs(self, X: Array, outputs: Mapping[str, Any]) -> None:
         """Keep the model's further outputs, each of which has a row for each point."""
         if new := [name for name in outputs if name not in self.output_names]:
             self.output_names += tuple(new)
-            self.algorithm._keep_told_outputs(new)
             _warn_of_names(new)
         self._keep(X, outputs)
+
+    def keep_told_outputs(self, starts: Observations) -> None:
+        """Of the fields that evaluated starts came with, those that the model has shown to be its outputs."""
+        for x, fields in zip(starts.X, starts.outputs):
+            told = {name: fields[name] for name in self.output_names if fields.get(name) is not None}
+            self.extras[x.tobytes()] = copy.copy(told) | self.extras.get(x.tobytes(), {})
 
     def forget_all_but(self, kept: list[Points]) -> None:
         keys = (x.tobytes() for points in kept for x in points.X)

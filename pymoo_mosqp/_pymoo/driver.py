@@ -6,7 +6,7 @@ import copy
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -25,14 +25,13 @@ from .._run import MethodRun
 from .._table import Array
 from . import pickling, report
 from .adapter import Adapter, in_its_names
-from .crash import attach_result, save_log
+from .crash import attach_result
 from .evaluations import Evaluations
 from .functions import adapter_in_use
 from .journal import Journal
 from .limits import has_fired_for_good, limit
-from .log import Log
 from .problems import passes_on_stale_gradients
-from .store import Store
+from .store import facts_of
 from .views import Views
 
 
@@ -49,6 +48,7 @@ class Driver(Algorithm):
     hessian: Any = None
     repair: Any = None
     store: Any = None
+    trust_store = False
     n_offsprings: int | None = None
 
     _parked: tuple[Population | None] | None = None  # what the user has put in `off`
@@ -75,12 +75,6 @@ class Driver(Algorithm):
     def _run(self) -> MethodRun:
         """The state after the last complete generation."""
         return self._evaluations.journal.run
-
-    def _adopt_starts(self) -> None:
-        """Prepare the starts that came with their values, once the run and the log exist."""
-
-    def _keep_told_outputs(self, names: list[str]) -> None:
-        """Take these further outputs from the starts that came with their values."""
 
     def _model_of(self, shape: Shape, gradient: Any, *, seeks_pattern: bool = False) -> Model:
         """With the adapter's Jacobians, if they serve; or else with that choice of `gradient`."""
@@ -121,22 +115,18 @@ class Driver(Algorithm):
         seed = self._repeatable_seed()
         self.random_state: Any = np.random.default_rng(seed)
         run = self._new_run(problem)
-        log = Log.of(problem, run.model.shape, seed, self.store)
-        self._started, self._views = Evaluations.of(self, Journal(run), log), Views()
-        self._adopt_starts()
+        self._started, self._views = Evaluations.starting(self, Journal(run), seed), Views()
         if self._evaluations.allowance.evaluations_left() < 1:
             raise ValueError("The termination allows no evaluation; n_eval must be at least 1.")
-        log.open()
+        self._evaluations.open_store()
 
     def _repeatable_seed(self) -> int:
         """A number that the log can hold: the user's, or without one the store's, or else a random one."""
         if isinstance(self.seed, Integral) and int(self.seed) < 2**63:
             return int(self.seed)
-        if self.seed is None and self.store is not None:
-            with closing(Store(self.store)) as store:
-                if (seed := store.fact("seed")) is not None:
-                    return seed
-        return self._draw_seed()
+        takes_stores_seed = self.seed is None and self.store is not None
+        stored = facts_of(self.store).get("seed") if takes_stores_seed else None
+        return self._draw_seed() if stored is None else stored
 
     def _restart(self, termination: Any) -> None:
         """Let a run that has ended go on. Its clock starts anew, and its counts do not."""
@@ -156,16 +146,17 @@ class Driver(Algorithm):
 
     @contextmanager
     def _losing_nothing(self) -> Iterator[None]:
-        """An exception leaves with the result so far, and a slow run's log is saved."""
+        """An exception leaves with the result so far, and a slow run's evaluations stay in a file."""
+        evaluations = self._evaluations
+        interruptions = evaluations.interruptions
         try:
             yield
         except BaseException as error:
-            is_attached = getattr(vars(error).get("mosqp_result"), "algorithm", None) is self
-            if self._started is not None and not is_attached:
+            if evaluations.interruptions == interruptions:  # or else an inner call has seen to it
+                evaluations.interruptions += 1
                 self._close_progress()
-                self._evaluations.log.close()
                 attach_result(error, self)
-                save_log(self._evaluations.log)
+                evaluations.log.interrupt()
             raise
 
     def _close_progress(self) -> None:
@@ -214,7 +205,8 @@ class Driver(Algorithm):
                 X = self._await_points()
             if X is None:  # a resumed run may end without another point, but has_next() has promised one
                 X = evaluations.journal.snapshot().members.X[:1]
-            evaluations.asked = X, self.evaluator.n_eval
+            evaluations.hand_out(X)
+        assert evaluations.asked is not None
         population = Population.new(X=evaluations.designs.at(evaluations.asked[0]))
         population.set("n_gen", self.n_iter, "n_iter", self.n_iter)
         return population
@@ -260,7 +252,7 @@ class Driver(Algorithm):
         if self.display.verbose and hasattr(self.output, "filled_by_algorithm"):
             report.fill_output(self.output, self._evaluations.journal.snapshot())
         self._post_advance()
-        if self._ended():
+        if not self.has_next():
             self.finalize()
         elif self.display.progress:
             self.display.progress.set(min(0.99, self._run.progress()))

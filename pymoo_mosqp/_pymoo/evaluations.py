@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 import copy
-import time
 import weakref
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
 from pymoo.core.population import Population
 
-from .._model.rounds import Answer, Kind, Points, Request
+from .._model.rounds import Kind, Points, Request
 from .._model.shape import Shape
 from .._run import MethodRun
-from .._table import Array, Integers, cells, empty_cells
+from .._table import Array, Integers, joined
 from .adapter import in_its_names
 from .allowance import Allowance
 from .batch import Batch
-from .caller import Caller
+from .caller import Caller, Keep
 from .designs import Designs
 from .evaluation import outputs_of
 from .journal import Journal
-from .log import Log
-from .store import Row
+from .known import KnownDesigns
+from .log import Entry, Log, Signature
+from .temporary import TemporaryLog
 from .tracing import refusal
 from .variables import as_numbers
 
@@ -36,29 +36,46 @@ class Evaluations:
     """Each evaluation goes to the journal and to the log as soon as it has returned."""
 
     journal: Journal
-    log: Log
+    known: KnownDesigns
     caller: Caller
     allowance: Allowance
     asked: tuple[Array, int] | None = None  # the points handed out, and n_eval at that time
     remark: str = ""  # for the result's message
+    interruptions: int = 0  # by exceptions
 
     @classmethod
-    def of(cls, algorithm: Any, journal: Journal, log: Log) -> Evaluations:
+    def starting(cls, algorithm: Any, journal: Journal, seed: int) -> Evaluations:
+        signature = Signature.of(algorithm.problem, journal.run.model.shape, seed)
+        has_store = algorithm.store is not None
+        log = Log(signature, algorithm.store) if has_store else TemporaryLog(signature, path=None)
+        return cls.of(algorithm, journal, KnownDesigns(log, has_store))
+
+    @classmethod
+    def of(cls, algorithm: Any, journal: Journal, known: KnownDesigns) -> Evaluations:
+        if isinstance(known.log, TemporaryLog):
+            known.log.serve(algorithm, has_run=algorithm.evaluator.n_eval > 0)
         caller = Caller(Designs(weakref.ref(algorithm), journal.run.model.shape))
-        return cls(journal, log, caller, Allowance(weakref.proxy(algorithm), journal.run.spends_like_nsga2))
+        return cls(journal, known, caller, Allowance(weakref.proxy(algorithm), journal.run.spends_like_nsga2))
 
     def copy_for(self, algorithm: Any) -> Evaluations:
         """For a copy of the algorithm. It shares the states that never change."""
-        designs = replace(
-            self.designs, owner=weakref.ref(algorithm), extras=copy.deepcopy(self.designs.extras)
-        )
+        known = self.known.copy()
+        if isinstance(known.log, TemporaryLog):  # the copy's end must not delete the original's file
+            known.log.path = None
+            known.log.serve(algorithm, has_run=True)
+        extras = copy.deepcopy(self.designs.extras)
+        designs = replace(self.designs, owner=weakref.ref(algorithm), extras=extras)
         return replace(
             self,
             journal=self.journal.copy(),
-            log=self.log.copy(),
+            known=known,
             caller=replace(self.caller, designs=designs),
             allowance=replace(self.allowance, algorithm=weakref.proxy(algorithm)),
         )
+
+    @property
+    def log(self) -> Log:
+        return self.known.log
 
     @property
     def designs(self) -> Designs:
@@ -79,10 +96,12 @@ class Evaluations:
         If points are to be handed out through ask(), it stops at the first that are needed, and returns them.
         """
         self.allowance.start_clock()
-        if (X := self._points_to_recheck()) is not None:
+        self.open_store()
+        while (checks := self._pending_checks()) is not None:
             if hands_out:
-                return X
-            self._recheck(X)
+                return checks.X
+            if not self._evaluate_checks(checks):
+                return None
         while isinstance(wanted := self._pending(), Request):
             if hands_out and wanted.kind.is_trace:
                 self._refuse_trace(wanted)
@@ -98,7 +117,25 @@ class Evaluations:
     def close_generation(self, run: MethodRun | None) -> None:
         self.journal = self.journal.closed(run)
         if self.designs.extras:
-            self.designs.forget_all_but(self.journal.shown_points())
+            inherited = [] if self.known.inherited is None else [self.known.inherited]
+            self.designs.forget_all_but(self.journal.shown_points() + inherited)
+
+    def redirect(self, change: Callable[[Any], MethodRun]) -> None:
+        """Go on with a changed run."""
+        journal = self.journal
+        if not journal.run.generations and len(
+            journal.fresh()
+        ):  # the first generation will ask for them again
+            self.known.inherited = journal.fresh()
+        self.journal = journal.redirected(change)
+
+    def evaluated(self) -> Points:
+        """The distinct points with their values that the run still holds."""
+        inherited = [] if self.known.inherited is None else [self.known.inherited]
+        points = joined(inherited + self.journal.evaluated())
+        return points[np.unique(points.rows_at(points.X))]
+
+    # The method's requests
 
     def _pending(self) -> Request | MethodRun:
         """The points that are needed next, or the new state once the generation is complete."""
@@ -106,51 +143,26 @@ class Evaluations:
         self.log.save()
         # Points that are out were planned for the budget of that time, and may have been counted since.
         if not journal.has_begun and self.asked is None:
-            if (noise := journal.run.model.scaling.noise).any():
-                self.log.noise = noise
-            budget, known = self.log.plan(self.generation, self.allowance.budget(journal.run.generations))
-            journal.begin(budget, self._known_points(known))
+            journal.begin(self.known.offer(journal.run, self.designs, self.allowance))
         return journal.pending()
-
-    def _known_points(self, rows: list[Row]) -> Points | None:
-        """The stored designs that this problem admits."""
-        rows = [row for row in rows if self.shape.contains(row.design)]
-        rows = list(compress(rows, self.designs.are_repaired(np.array([row.design for row in rows]))))
-        if not rows:
-            return None
-        X = self.designs.adopt(np.array([row.design for row in rows]))
-        for x, row in zip(X, rows):
-            self.designs.keep_outputs(x[None], {name: [value] for name, value in row.outputs.items()})
-        return self.designs.for_method(Points(X, np.array([row.values for row in rows]), empty_cells(len(X))))
 
     def _recall(self, wanted: Request) -> Integers | None:
         """Take what is known. Returns the rows still missing, or None if a limit rules them out."""
         journal, allowance = self.journal, self.allowance
-        rows = journal.missing(wanted)
-        replayed, known = self.log.find(wanted, rows, lambda: self.designs.numbers(wanted.points(rows)))
-        is_answered = journal.batches and not len(rows)
-        allowance.is_too_dear = not is_answered and len(rows) - len(known) > allowance.evaluations_left()
-        if allowance.is_too_dear or (not is_answered and allowance.is_out_of_time()):
+        missing = journal.missing(wanted)
+        if journal.batches and not len(missing):
+            allowance.is_too_dear = False
+            return missing
+        found = self.known.find(wanted, missing, self.designs)
+        cost = len(missing) - found.count + len(found.replayed)
+        allowance.is_too_dear = cost > allowance.evaluations_left()
+        if allowance.is_too_dear or allowance.is_out_of_time():
             return None
-        self.log.replay(list(replayed.values()))
-        allowance.charge(len(replayed))
-        for place, row in (found := replayed | known).items():
-            self._take(self._stored(wanted, rows[[place]], row))
-        if journal.is_refused:
-            return rows[:0]
-        return np.delete(rows, list(found)) if found else rows
-
-    def _stored(self, wanted: Request, rows: Integers, row: Row) -> Batch:
-        points = Points(wanted.X[rows], row.values[None], cells([row.jacobian]))
-        if wanted.kind.is_trace and not row.keys:
-            answer = Answer(points, refusal=str(row.outputs["refusal"]))
-        elif wanted.kind in (Kind.VALUES, Kind.PROBES):
-            answer = Answer(points.without_jacobians())
-        else:  # a row that was never asked for gradients names all outputs, so that the problem is asked
-            answer = Answer(points, self.shape.keys if row.keys is None else row.keys)
-        is_bare = answer.refusal or wanted.kind.is_function
-        outputs = {} if is_bare else {name: [value] for name, value in row.outputs.items()}
-        return Batch.of(wanted, rows, row.design[None], answer, outputs)
+        self.log.mark_used(found.replayed)
+        allowance.charge(len(found.replayed))
+        for batch in found.batches:
+            self._take(wanted, batch)
+        return journal.missing(wanted) if found.batches else missing
 
     def _evaluate(self, wanted: Request, rows: Integers) -> bool:
         """Have the problem evaluate these rows of the request. Returns whether the time sufficed."""
@@ -158,40 +170,51 @@ class Evaluations:
         while len(rows) and not self.journal.is_refused:
             if self.allowance.is_out_of_time():
                 return False
-            is_stored = self.log.path is not None
-            count = self.caller.call_size(wanted.kind, len(rows), self.allowance, is_stored=is_stored)
-            started = time.time()
-            try:
-                self._call(wanted, rows[:count])
-            finally:
-                self.log.seconds += time.time() - started
+            count = self._call_size(wanted.kind, len(rows))
+            if not self._call(wanted, rows[:count], partial(self._keep, wanted)):
+                return False
             rows = rows[count:]
         return True
 
-    def _call(self, wanted: Request, rows: Integers) -> None:
-        if wanted.kind.is_function:
-            self._keep(self.caller.derivatives(wanted, rows, self.journal.keys))
-        elif wanted.kind.is_trace:
-            self._keep(self.caller.traced(wanted, rows))
-        else:
-            self.caller.values(wanted, rows, self._keep)
+    def _call_size(self, kind: Kind, count: int) -> int:
+        return self.caller.call_size(kind, count, self.allowance, is_stored=self.log.awaits_values())
+
+    def _call(self, wanted: Request, rows: Integers, keep: Keep) -> bool:
+        """One call of the model. Returns whether all its points have returned in time."""
+        self.log.start_model()
+        try:
+            if wanted.kind.is_function:
+                keep(self.caller.derivatives(wanted, rows, self.journal.keys))
+            elif wanted.kind.is_trace:
+                keep(self.caller.traced(wanted, rows))
+            else:
+                return self.caller.values(wanted, rows, keep, self.log.awaits_values, self.allowance)
+            return True
+        finally:
+            self.log.stop_model()
 
     def _refuse_trace(self, wanted: Request) -> None:
         answer = refusal(self.shape, "ask and tell cannot carry a trace")
         self.journal.add(Batch.of(wanted, np.arange(0), answer.points.X, answer))
 
-    def _keep(self, batch: Batch) -> None:
+    def _keep(self, wanted: Request, batch: Batch) -> None:
         """New evaluations. The store comes last, so that a failed write loses nothing."""
         if len(batch):
-            self.log.add(self.generation, batch)
-        self._take(batch)
+            self.log.add(Entry(self.generation, batch))
+        self._take(wanted, batch)
         self.log.save()
 
-    def _take(self, batch: Batch) -> None:
-        points = self.designs.for_method(batch.answer.points)
-        self.journal.add(replace(batch, answer=replace(batch.answer, points=points)))
-        if batch.kind is not Kind.PROBES or batch.are_offspring.any():
-            self.designs.keep_outputs(points.X, batch.outputs)
+    def _take(self, wanted: Request, batch: Batch) -> None:
+        """Evaluations of any origin, for the method."""
+        designs, names = self.designs, self.designs.output_names
+        answer = replace(batch.answer, points=designs.for_method(batch.answer.points))
+        if wanted.wants_outputs:
+            answer = replace(answer, outputs=tuple(map(batch.outputs_at, range(len(batch)))))
+        self.journal.add(replace(batch, answer=answer, outputs={}))
+        if batch.kind is not Kind.PROBES or wanted.spare:
+            designs.keep_outputs(answer.points.X, batch.outputs)
+        if wanted.wants_outputs or designs.output_names != names:
+            designs.keep_told_outputs(self.journal.run.unconfirmed())
 
     def _record(self, wanted: Request) -> None:
         """Hand the method its complete answer."""
@@ -200,9 +223,47 @@ class Evaluations:
         except ValueError as error:
             problem = self.caller.algorithm.problem
             error.args = tuple(in_its_names(problem, text) for text in map(str, error.args))
-            if not self.journal.run.model.sources:  # wrong gradients, which the user will mend
-                self.log.disown_gradients()
+            if self.known.has_store and not self.journal.run.model.sources:
+                self.log.open().disown_gradients(self.log.used)  # they are wrong, and the user will mend them
             raise
+
+    # A store's checks. They are not counted, so that a restart leaves the budget as it was.
+
+    def open_store(self) -> None:
+        self.known.open(self.designs)
+
+    def _pending_checks(self) -> Request | None:
+        """The stored designs that are to be evaluated next; None once the model has passed."""
+        if (recheck := self.known.recheck) is None:
+            return None
+        if rows := recheck.wanted(is_out_of_time=self.allowance.seconds_left() <= 0):
+            return recheck.request(rows[: self.caller.algorithm.n_offsprings], self.designs)
+        self.known.conclude_recheck()
+        self.remark = recheck.remark()
+        return None
+
+    def _evaluate_checks(self, checks: Request) -> bool:
+        """One call. Returns whether any of its points has returned in time."""
+        recheck = self.known.recheck
+        assert recheck is not None
+        evaluator = self.caller.algorithm.evaluator
+        counted, before = evaluator.n_eval, recheck.evaluations
+        try:
+            self._call(checks, np.arange(self._call_size(checks.kind, len(checks.X))), self._keep_checks)
+        finally:
+            evaluator.n_eval = counted
+        return recheck.evaluations > before
+
+    def _keep_checks(self, batch: Batch) -> None:
+        assert self.known.recheck is not None
+        self.known.recheck.add(batch)
+        self.known.recheck.save_matches(self.log)
+
+    # Ask and tell
+
+    def hand_out(self, X: Array) -> None:
+        self.asked = X, self.allowance.spent
+        self.log.start_model()
 
     def take_told(self, infills: Population, *, has_ended: bool) -> None:
         """Take the evaluated points of the last ask(), in any order."""
@@ -211,47 +272,25 @@ class Evaluations:
         algorithm, journal = self.caller.algorithm, self.journal
         out = outputs_of(_in_order(algorithm.problem, infills, self.designs.numbers(X)), self.shape)
         batch = self.caller.read(Request(X, Kind.VALUES_WITH_GRADIENTS), np.arange(len(X)), out)
-        if (unchecked := self._points_to_recheck()) is not None and np.array_equal(X, unchecked):
-            algorithm.evaluator.n_eval = counted
-            return self._verify(batch.answer.points.values)
+        self.log.stop_model()
+        if self.known.recheck is not None and self.known.recheck.asked:
+            algorithm.evaluator.n_eval, self.asked = counted, None
+            return self._keep_checks(batch)
         algorithm.evaluator.n_eval = max(algorithm.evaluator.n_eval, counted + len(X))
         is_inherited = journal.inherits_ask and not journal.has_begun
-        wanted = None if has_ended or is_inherited or unchecked is not None else self._pending()
+        wanted = None if has_ended or is_inherited else journal.pending()
+        self.asked = None  # they are the run's now, even if the store cannot take them
         if isinstance(wanted, Request) and np.array_equal(wanted.X[rows := journal.missing(wanted)], X):
-            self.asked = None  # they are the journal's now, even if the store cannot take them
-            self._keep(self.caller.read(wanted, rows, out))
-        else:  # they are paid for, although this release or machine wants others
-            self.log.add(self.generation, batch)
-            self.designs.keep_outputs(X, batch.outputs)
-            paid = journal.evaluated() + self.designs.for_method(batch.answer.whole(self.shape))
-            self.journal = replace(journal, paid=paid, inherits_ask=False)
+            self._keep(wanted, self.caller.read(wanted, rows, out))
+        else:
+            self._inherit(batch)
 
-    # A store's model
-
-    def _points_to_recheck(self) -> Array | None:
-        self.log.open()
-        return None if self.log.recheck is None else self.designs.adopt(self.log.recheck.designs)
-
-    def _recheck(self, X: Array) -> None:
-        """These evaluations are not counted, so that a restart leaves the budget as it was."""
-        evaluator = self.caller.algorithm.evaluator
-        counted, wanted, rows = evaluator.n_eval, Request(X, Kind.PROBES), np.arange(len(X))
-        batches: list[Batch] = []
-        try:
-            size = partial(self.caller.call_size, Kind.PROBES, allowance=self.allowance, is_stored=False)
-            while len(rows):
-                count = size(len(rows))
-                self.caller.values(wanted, rows[:count], batches.append)
-                rows = rows[count:]
-        finally:
-            evaluator.n_eval = counted
-        self._verify(np.vstack([batch.answer.points.values for batch in batches]))
-
-    def _verify(self, values: Array) -> None:
-        assert self.log.recheck is not None
-        self.log.recheck.verify(values)
-        self.log.recheck = None
-        self.remark = f"It went on from its store, after {len(values)} checks that n_eval does not count."
+    def _inherit(self, batch: Batch) -> None:
+        """Points that have been paid for, although this release or machine wants others."""
+        self.log.add(Entry(self.generation, batch))
+        self.designs.keep_outputs(batch.answer.points.X, batch.outputs)
+        self.known.inherited = self.evaluated() + self.designs.for_method(batch.answer.whole(self.shape))
+        self.journal = replace(self.journal, inherits_ask=False)
 
 
 def _in_order(problem: Any, told: Population, designs: Array) -> Population:

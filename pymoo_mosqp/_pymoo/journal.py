@@ -14,6 +14,7 @@ from .._model.rounds import Answer, Kind, Points, Request, Task
 from .._run import MethodRun, Snapshot
 from .._table import Array, Integers, empty_cells, joined
 from .batch import Batch
+from .known import Offer
 
 PACKED_FROM = 2**16  # floats; smaller rounds are not worth the time
 
@@ -68,8 +69,9 @@ class Journal:
     answers: list[tuple[int, Answer | PackedProbes]] = field(default_factory=list)  # with their probes
     batches: list[Batch] = field(default_factory=list)  # of the answer to the pending request
     offspring: Offspring | None = None  # of the last generation
-    paid: Points | None = None  # by the release that began the run; they are not asked for again
-    inherited: Snapshot | None = None  # what that release showed, until a generation of ours has ended
+    inherited: Snapshot | None = (
+        None  # what the release that began the run showed, until a generation of ours has ended
+    )
     inherits_ask: bool = False  # whether points that it asked for await their tell
 
     def __post_init__(self) -> None:
@@ -100,37 +102,30 @@ class Journal:
 
     def shown_points(self) -> list[Points]:
         """Those that may yet appear in `pop`, `opt` or `off`."""
-        others = self.paid, None if self.offspring is None else self.offspring.points
-        return [self.run.held_points(), self.fresh(), *(points for points in others if points is not None)]
+        run = self.run
+        offspring = [] if self.offspring is None else [self.offspring.points]
+        return [run.held_points(), run.unconfirmed(), self.fresh(), *offspring]
 
     def closed(self, run: MethodRun | None) -> Journal:
         """The journal after a generation, which has ended with a new state or was cut short by a limit."""
         offspring = Offspring(self.fresh(), () if self.offspring is None else self.offspring.so_far())
         if run is None:
             return replace(self, offspring=offspring)
-        return Journal(run, paid=self.paid, offspring=offspring)
+        return Journal(run, offspring=offspring)
 
     def redirected(self, change: Callable[[Any], MethodRun]) -> Journal:
         """The journal of a changed run, which keeps the points of an unfinished generation."""
-        run = self.run
-        paid = self.paid
-        fresh = self.fresh()
+        run, fresh = self.run, self.fresh()
         with np.errstate(all="ignore"):
             if len(fresh) and run.generations:
                 run = run.with_points(fresh)
-            elif len(fresh):  # the first generation will ask for them again
-                paid = fresh
-            return Journal(change(run), paid=paid, offspring=self.offspring)
+            return Journal(change(run), offspring=self.offspring)
 
-    def evaluated(self) -> Points:
-        """The distinct points of `paid`, of the answers that hold values, and of the last state."""
-        parts = [] if self.paid is None else [self.paid]
-        for _, answer in self.answers:
-            if isinstance(answer, Answer):
-                points = answer.points[~np.isnan(answer.points.values).all(1)]
-                parts.append(points.without_jacobians())
-        points = joined([*parts, self.fresh(), self.run.held_points()])
-        return points[np.unique(points.rows_at(points.X))]
+    def evaluated(self) -> list[Points]:
+        """The points of the answers that hold values, and those of the last state."""
+        answered = [answer.points for _, answer in self.answers if isinstance(answer, Answer)]
+        with_values = [points[~np.isnan(points.values).all(1)].without_jacobians() for points in answered]
+        return [*with_values, self.fresh(), self.run.held_points()]
 
     @property
     def has_begun(self) -> bool:
@@ -145,13 +140,16 @@ class Journal:
     def is_refused(self) -> bool:
         return bool(self.batches and self.batches[-1].answer.refusal)
 
-    def begin(self, budget: Budget, known: Points | None) -> None:
+    def begin(self, offer: Offer) -> None:
         """Give a generation that has had no answer its budget, and designs that others have evaluated."""
-        if known is not None or budget != self.budget:
-            self._live, self.budget = None, budget
-        if known is not None:
-            with np.errstate(all="ignore"):
-                self.run, self._shown = self.run.with_points(known), None
+        run = self.run
+        with np.errstate(all="ignore"):
+            if len(offer.trusted):
+                run = run.with_points(offer.trusted)
+            if len(offer.stored_hints) or len(offer.starts):
+                run = run.with_hints(offer.stored_hints, offer.starts)
+        if run is not self.run or offer.budget != self.budget:
+            self.run, self.budget, self._live, self._shown = run, offer.budget, None, None
 
     def pending(self) -> Request | MethodRun:
         """The points that are needed next, or the new state once the generation is complete."""
@@ -168,18 +166,10 @@ class Journal:
         return self._live[1]
 
     def missing(self, wanted: Request) -> Integers:
-        """The rows of the pending request that have no answer yet, not even among the paid points."""
+        """The rows of the pending request that have no answer yet."""
         rows = np.arange(0 if self.is_refused else len(wanted.X))
         if self.batches and len(rows):
             rows = np.delete(rows, np.concatenate([batch.rows for batch in self.batches]))
-        if self.paid is not None and wanted.kind in (Kind.VALUES, Kind.PROBES, Kind.VALUES_WITH_GRADIENTS):
-            found = self.paid.rows_at(wanted.X[rows])
-            if (is_paid := found >= 0).any():
-                # This names all outputs even without a Jacobian, so the problem is asked which it has.
-                keys = self.run.model.shape.keys if wanted.kind.has_own_gradients else ()
-                answer = Answer(self.paid[found[is_paid]], keys)
-                self.add(Batch.of(wanted, rows[is_paid], answer.points.X, answer))
-                return rows[~is_paid]
         return rows
 
     def add(self, batch: Batch) -> None:
@@ -209,9 +199,7 @@ class Journal:
             )
         answer = Answer.joined([batch.answer for batch in self.batches])
         rows = np.concatenate([batch.rows for batch in self.batches])
-        return (
-            answer if (rows[:-1] < rows[1:]).all() else replace(answer, points=answer.points[rows.argsort()])
-        )
+        return answer if (rows[:-1] < rows[1:]).all() else answer.at(rows.argsort())
 
 
 def _fits(batch: Batch, wanted: Request | MethodRun) -> bool:

@@ -24,12 +24,13 @@ IDLE_KEYWORDS = (
     "advance_after_initial_infill", "ref_dirs", "pf",
 )  # fmt: skip
 # Another method must not seem to take these.
-MOSQP_ALONE = "explore", "region", "repair", "store", "surrogate", "hessian"
+MOSQP_ALONE = "explore", "region", "repair", "store", "trust_store", "surrogate", "hessian"
 CHOICES = {
     "gradient": ("auto", "analytic", "autograd", "forward", "central"),
     "qp_solver": ("auto", "daqp", "osqp", "piqp"),
     "check_gradient": (True, False),
     "explore": (True, False),
+    "trust_store": (True, False),
     "surrogate": ("auto", True, False),
 }
 COUNTS = ("pop_size", "max_steps", "n_offsprings")

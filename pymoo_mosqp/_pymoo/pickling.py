@@ -15,7 +15,6 @@ from .designs import BOUND_MULTIPLIERS
 from .evaluations import Evaluations
 from .journal import Journal
 from .limits import time_used
-from .log import Log
 from .multipliers import bound_multipliers
 from .views import Views
 from .wrappers import mend_wrappers
@@ -49,9 +48,9 @@ def checkpoint_of(algorithm: Any) -> State:
     return {
         **state,
         "facts": facts.write(_facts(evaluations)),
-        "resume": resume.seal((evaluations.journal.copy(), evaluations.log.copy())),
+        "resume": resume.seal((evaluations.journal.copy(), evaluations.known.copy())),
         "elapsed": None if algorithm.start_time is None else evaluations.allowance.elapsed(),
-        "_seed": evaluations.log.seed,
+        "_seed": evaluations.log.signature.seed,
         "_untimed": evaluations.allowance.untimed,
         "_is_too_dear": evaluations.allowance.is_too_dear,
         "_knows_layout": evaluations.caller.knows_layout,
@@ -67,11 +66,14 @@ def restore(algorithm: Any, checkpoint: State) -> None:
     _, record, sealed, elapsed = take("format"), take("facts"), take("resume"), take("elapsed", None)
     mend_wrappers(algorithm.problem)
     if record is not None:
-        known, seed = facts.read(record), take("_seed", None) or 0
-        journal, log = resume.unseal(sealed) or _successor(algorithm, known, seed)
-        evaluations = algorithm._started = Evaluations.of(algorithm, journal, log)
-        evaluations.asked = known.asked
-        evaluations.designs.extras = known.extras
+        past, seed = facts.read(record), take("_seed", None) or 0
+        if (private := resume.unseal(sealed)) is None:
+            evaluations = _successor(algorithm, past, seed)
+        else:
+            evaluations = Evaluations.of(algorithm, *private)
+        algorithm._started = evaluations
+        evaluations.asked = past.asked
+        evaluations.designs.extras = past.extras
         evaluations.designs.output_names = take("_output_names", ())
         evaluations.allowance.untimed = take("_untimed", 0)
         evaluations.allowance.is_too_dear = take("_is_too_dear", False)
@@ -98,20 +100,22 @@ def _facts(evaluations: Evaluations) -> facts.Facts:
         snapshot=shown,
         drawn=journal.run.drawn(),
         spread=journal.run.model.scaling.spread,
-        evaluated=journal.evaluated(),
+        evaluated=evaluations.evaluated(),
         asked=evaluations.asked,
         extras=extras,
         bound_multipliers=bound_multipliers(shown.shape, shown.members, extras),
     )
 
 
-def _successor(algorithm: Any, known: facts.Facts, seed: int) -> tuple[Journal, Log]:
-    """A journal and a log that go on from the facts of another release's run."""
-    if known.bound_multipliers is not None:  # the Jacobians that they come from are not among the facts
-        for x, own in zip(known.snapshot.members.X, known.bound_multipliers):
-            known.extras[x.tobytes()] = known.extras.get(x.tobytes(), {}) | {BOUND_MULTIPLIERS: own}
-    run = algorithm._run_of(known.snapshot.shape, **known.drawn)
-    run.adopt(known.snapshot, known.spread, known.evaluated)
-    paid = known.evaluated if len(known.evaluated) else None
-    journal = Journal(run, paid=paid, inherited=known.snapshot, inherits_ask=known.asked is not None)
-    return journal, Log.of(algorithm.problem, run.model.shape, seed, algorithm.store)
+def _successor(algorithm: Any, past: facts.Facts, seed: int) -> Evaluations:
+    """Go on from the facts of another release's run."""
+    if past.bound_multipliers is not None:  # the Jacobians that they come from are not among the facts
+        for x, own in zip(past.snapshot.members.X, past.bound_multipliers):
+            past.extras[x.tobytes()] = past.extras.get(x.tobytes(), {}) | {BOUND_MULTIPLIERS: own}
+    run = algorithm._run_of(past.snapshot.shape, **past.drawn)
+    run.adopt(past.snapshot, past.spread, past.evaluated)
+    journal = Journal(run, inherited=past.snapshot, inherits_ask=past.asked is not None)
+    evaluations = Evaluations.starting(algorithm, journal, seed)
+    evaluations.known.inherited = past.evaluated if len(past.evaluated) else None
+    evaluations.known.is_successor = True
+    return evaluations

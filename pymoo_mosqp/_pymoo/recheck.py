@@ -1,69 +1,181 @@
-"""Running a few of a store's rows again, to see that the model is still the same."""
+"""Evaluating some of a store's designs again before any is used, to see that the model is still the same."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from .._model.shape import Shape
-from .._table import Array
-from .store import Store
+from .._model.agreement import FIRST_CHECKS, REPEATS, Check, Noise, as_text
+from .._model.observations import Observations, Tolerance, have_failed
+from .._model.rounds import Answer, Request
+from . import survey
+from .batch import Batch
+from .designs import Designs
+from .log import Log
+from .rows import Rows
+from .store import ANOTHER, Store
+from .trust import Trust
 
-MOST = 3  # evaluations
-OF_RANGE, OF_VALUE = 1e-6, 1e-9  # what another machine, or an inner solver's warm start, may change
-DEVIATIONS = 10  # of the noise; it is measured from few samples, and two evaluations differ by 1.4
-REPEATS = 100  # times the change between two runs of one point; noise exceeds it in about 1% of tries
+FAILURE = -1  # stands for the failed row, among the rows of the check
 
 
-@dataclass(frozen=True)
+@dataclass
 class Recheck:
-    path: str
-    shape: Shape
-    designs: Array  # (k, the user's n_var)
-    values: Array  # (k, n_rows) as stored
-    allowed: Array  # the same: how far each may differ
-    repeats: bool  # whether the last design is the first again
+    """A few trusted designs, the front of the hints, and the latest failure."""
+
+    trust: Trust
+    check: Check
+    unsaved: set[int]  # the rows of the check that are hints. Each is saved once it has matched.
+    failure: Rows  # one or none
+    facts: dict[str, Any]  # for the store, once the model has passed
+    failure_found: Observations | None = None
+    asked: list[int] = field(default_factory=list)  # the rows of the request that is out
 
     @classmethod
-    def of(cls, store: Store) -> Recheck | None:
-        """The latest design and the ends of the front, or None if the run could use no row.
+    def of(cls, store: Store, log: Log, designs: Designs) -> Recheck:
+        shape, algorithm = store.shape, designs.algorithm
+        facts = _new_facts(store, log, takes_word=algorithm.trust_store)
+        stored = store.designs(0, store.last_id)
+        rows = survey.all_values(store, stored)
+        tolerance = Tolerance.among(shape, rows.values[rows.are("design", "probe")])
+        trust = Trust(
+            models=frozenset(facts["models"] + facts["vouched"].get(log.signature.model, [])),
+            codes=tolerance.codes,
+            recovered=facts["recovered"],
+            other_bounds=facts["other_bounds"],
+        )
+        trust = replace(trust, last_hint=int(rows.ids[~trust.are_of_this_model(rows)].max(initial=0)))
+        failure = survey.latest_failure(store, rows, trust)
 
-        Where the noise has not been measured yet, one design is run twice to show it.
-        """
-        shape = store.shape
-        rows = [row for row in store.designs(0, store.last_id(), set()) if shape.contains(row.design)]
-        if not rows:
-            return None
-        rows = [row for row in rows if np.isfinite(row.values).all()] or rows
-        designs, values = np.array([row.design for row in rows]), np.array([row.values for row in rows])
-        ends = [np.lexsort([column, shape.violation(values)])[0] for column in values[:, : shape.n_obj].T]
-        chosen = list(dict.fromkeys([*ends[: MOST - 1], len(rows) - 1, 0]))[:MOST]
-        if (noise := store.fact("noise")) is None:
-            chosen = [*chosen[: MOST - 1], chosen[0]]
-        with np.errstate(all="ignore"):
-            low, high = np.quantile(values, [0.1, 0.9], axis=0)
-            allowed = OF_RANGE * (high - low) + OF_VALUE * np.abs(values[chosen])
-            allowed += DEVIATIONS * np.array(noise or 0) * _growth(values[chosen], np.median(abs(values), 0))
-        return cls(store.path, shape, designs[chosen], values[chosen], np.nan_to_num(allowed), noise is None)
+        checks = store.checks()
+        sound = stored + checks[trust.are_trusted(checks)]
+        sound = sound[designs.admits(sound.X) & ~trust.have_failed(sound)]
+        trusted, hints = sound[trust.are_trusted(sound)], sound[trust.are_hints(sound)]
+        samples = survey.trusted_samples(shape, trusted, turn=facts["restarts"])
+        front = survey.front_of_hints(shape, hints, algorithm.pop_size, least=FIRST_CHECKS - len(samples))
+        front = front[trusted.rows_at(front.X) < 0]
+        if len(front):
+            _warn_of_hints(store.path, len(front))
 
-    def verify(self, values: Array) -> None:
-        with np.errstate(all="ignore"):
-            noise = (
-                self.repeats * np.nan_to_num(np.abs(values[-1] - values[0])) * _growth(self.values, values[0])
-            )
-            same = np.abs(values - self.values) <= self.allowed + REPEATS * noise
-        same |= ~np.isfinite(values) & ~np.isfinite(self.values)
-        for point, row in np.argwhere(~same):
-            x = np.array2string(self.designs[point], precision=6, threshold=12, max_line_width=1000)
+        is_same_model = set(store.facts.get("models", ())) <= trust.models
+        noise = _noise_from(store.facts.get("repeats") if is_same_model else None)
+        check = Check((samples + front).observations, tolerance, noise, REPEATS - len(failure))
+        unsaved = set(range(len(samples), len(samples) + len(front)))
+        return cls(trust, check, unsaved, failure, facts)
+
+    @property
+    def evaluations(self) -> int:
+        return self.check.evaluations + (self.failure_found is not None)
+
+    def remark(self) -> str:
+        """For the result's message."""
+        if not self.evaluations:
+            return ""
+        remark = f"It went on from its store, after {self.evaluations} checks that n_eval does not count."
+        hints = " Rows from before the model changed served as hints; those of this seed count in n_eval."
+        return remark + (hints if self.trust.last_hint else "")
+
+    def wanted(self, *, is_out_of_time: bool) -> list[int]:
+        """The rows to evaluate next. Without time, the rest of the front waits for the next start."""
+        rows = self.check.wants().tolist()
+        if is_out_of_time:
+            rows = [row for row in rows if row < FIRST_CHECKS or row in self.check.found]
+        is_refused = not rows and self.check.suspects
+        is_failure_due = len(self.failure) and self.failure_found is None and not is_refused
+        return [*rows, FAILURE] if is_failure_due else rows
+
+    def request(self, rows: list[int], designs: Designs) -> Request:
+        self.asked = rows
+        numbers = [self.failure.X[0] if row == FAILURE else self.check.known.X[row] for row in rows]
+        return Request(designs.adopt(np.array(numbers)))
+
+    def add(self, batch: Batch) -> None:
+        """Answers to the last request."""
+        for place, values in enumerate(batch.answer.points.values):
+            row, outputs = self.asked[batch.rows[place]], batch.outputs_at(place)
+            if row == FAILURE:
+                self.failure_found = Observations.of(self.failure.X, values[None], [outputs])
+            else:
+                self.check.add(row, values, outputs)
+
+    def save_matches(self, log: Log) -> None:
+        """Nothing is written until the first designs have passed, so most refusals change no byte."""
+        check = self.check
+        matches = check.found.keys() - set(check.suspects)
+        first = set(range(min(FIRST_CHECKS, len(check.known))))
+        if first <= matches and (new := sorted(self.unsaved & matches)):
+            log.save_checks([_as_batch(check.confirmed(row)) for row in new], {})
+            self.unsaved -= set(new)
+
+    def conclude(self, log: Log) -> Trust:
+        """What the run may rely on; or a ValueError, if the store is another model's."""
+        if (difference := self.check.difference()) is not None:
             raise ValueError(
-                "The store {!r} belongs to another model: at x = {} it holds {}[{}] = {:.9g}, and this model "
-                "gives {:.9g}. The file is unchanged; give store= another one.".format(
-                    self.path, x, *self.shape.locate(row), self.values[point, row], values[point, row]
-                )
+                f"The store {log.path!r} belongs to another model: at x = "
+                f"{as_text(self.check.known.X[difference.row])} it holds {difference.name} = "
+                f"{difference.known}, and this model gives {difference.found}. "
+                f"Its rows are unchanged. {ANOTHER}"
             )
+        self.save_matches(log)
+        store, recovered = log.open(), []
+        facts: dict[str, Any] = self.facts | {"repeats": _noise_as_fact(self.check.noise)}
+        if self.unsaved:  # the model has not passed all its checks, so it cannot vouch for another
+            del facts["models"]
+        if (found := self.failure_found) is not None:
+            if have_failed(found.values, self.trust.codes)[0]:
+                facts["failed_again"] = [*store.facts.get("failed_again", []), int(self.failure.ids[0])]
+            else:
+                facts["recovered"], recovered = store.last_id, [_as_batch(found)]
+        log.save_checks(recovered, facts)
+        return replace(self.trust, recovered=facts["recovered"])
 
 
-def _growth(values: Array, seen_at: Array) -> Array:
-    """Noise may be in proportion to the value, and so larger than where it was seen."""
-    return np.fmax(1, np.nan_to_num(np.abs(values / seen_at), posinf=1))
+def _new_facts(store: Store, log: Log, *, takes_word: bool) -> dict[str, Any]:
+    """What the store will remember of this run. The user's word covers the last model, and no earlier one."""
+    before, facts = store.facts, log.signature.facts
+    model, vouched = log.signature.model, dict(before.get("vouched", {}))
+    if takes_word and store.last_id:
+        last = before.get("models", [""])
+        vouched[model] = sorted({*last, *vouched.get(last[0], []), *vouched.get(model, [])})
+    has_other_bounds = before.get("bounds", facts["bounds"]) != facts["bounds"]
+    return facts | {
+        "vouched": vouched,
+        "recovered": before.get("recovered", 0),
+        "restarts": before.get("restarts", 0) + 1,
+        "other_bounds": store.last_id if has_other_bounds else before.get("other_bounds", 0),
+    }
+
+
+def _warn_of_hints(path: str, count: int) -> None:
+    warnings.warn(
+        f"The model's text or settings are not those that wrote the store {path!r}, so its values are only "
+        f"hints. The run first evaluates {count} of its best designs again, which n_eval does not count. "
+        "If the model's values have not changed, pass trust_store=True instead.",
+        stacklevel=2,
+    )
+
+
+def _as_batch(found: Observations) -> Batch:
+    """Of one design."""
+    outputs = {name: [value] for name, value in found.outputs[0].items()}
+    return Batch.of(Request(found.X), np.arange(1), found.X, Answer(found.points), outputs)
+
+
+def _noise_as_fact(noise: Noise) -> dict[str, Any]:
+    return {
+        "degrees": noise.degrees,
+        "squares": np.asarray(noise.squares).tolist(),
+        "magnitudes": np.asarray(noise.magnitudes).tolist(),
+        "varying": sorted(map(str, noise.varying)),
+    }
+
+
+def _noise_from(fact: Mapping[str, Any] | None) -> Noise:
+    if fact is None:
+        return Noise()
+    sums = np.array(fact["squares"]), np.array(fact["magnitudes"])
+    return Noise(fact["degrees"], *sums, frozenset(fact["varying"]))

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pymoo.core.problem import LoopedElementwiseEvaluation
 
 from .._table import Array
 from .designs import GRADIENT_KEYS
+from .pools import Jobs, Patience, Workers, workers_of
 from .watching import refuse_sparse, replaced, sparse_advice
 from .wrappers import layers
 
@@ -22,26 +23,55 @@ Outputs = dict[str, Any]
 NUMBERS = {float, int, np.float64}
 
 
+class CutShort(BaseException):
+    """Ends a call of the problem that cannot return as a whole. It passes any `except Exception`."""
+
+
 @dataclass
 class Progress:
     """How far one call of the problem has come."""
 
+    on_arrival: Callable[[Progress], None] = lambda _: None  # is told of values while others are to come
+    patience: Patience = field(default_factory=Patience)
     started: int = 0  # points
     points: Array | None = None  # as the runner got them
-    finished: dict[int, Outputs] = field(default_factory=dict)  # by their rows in `points`
-    is_repeat: bool = False  # whether the call only hands on what an interrupted one had finished
+    finished: dict[int, Outputs] = field(default_factory=dict)  # by their rows in `points`, until passed on
+    failures: dict[int, _Failure] = field(default_factory=dict)  # of workers, by the same rows
+    is_repeat: bool = False  # whether the call only passes on what another one has finished
+    is_layout_in_doubt: bool = False  # whether an output's shape would also fit its transpose
+
+    def take(self, row: int, outcome: Outputs | _Failure | Exception) -> None:
+        """What a worker has returned for a point."""
+        if isinstance(outcome, Exception):
+            self.failures[row] = _Failure(outcome, "")
+        elif isinstance(outcome, _Failure):
+            self.failures[row] = outcome
+        else:
+            self.finished[row] = outcome
 
     def rows_done(self, count: int) -> list[int]:
         """Which of the call's points have finished, if the runner got just those."""
-        return list(self.finished) if self.points is not None and len(self.points) == count else []
+        return sorted(self.finished) if self.points is not None and len(self.points) == count else []
 
-    def repeat(self) -> Progress:
+    def repeat(self, rows: list[int]) -> Progress:
         assert self.points is not None
-        finished = dict(enumerate(self.finished.values()))
-        return replace(self, points=self.points[list(self.finished)], finished=finished, is_repeat=True)
+        finished = {place: self.finished[row] for place, row in enumerate(rows)}
+        return Progress(points=self.points[rows], finished=finished, is_repeat=True)
+
+    def hand_back(self, X: Array) -> list[Outputs]:
+        """A repeat's outputs. They serve once, as a wrapper may run each point several times."""
+        points, self.points = self.points, None
+        if points is None or not np.array_equal(X, points):
+            raise LookupError("These are not the points that had finished.")
+        return list(self.finished.values())
 
 
 PROGRESS: ContextVar[Progress] = ContextVar("progress")  # threads may share a problem
+
+
+def doubt_layout() -> None:
+    if (progress := PROGRESS.get(None)) is not None:
+        progress.is_layout_in_doubt = True
 
 
 class Runner:
@@ -53,35 +83,59 @@ class Runner:
         return type(self.runner) is LoopedElementwiseEvaluation
 
     def __call__(self, function: Callable[[Any], Outputs], X: Array) -> list[Outputs]:
-        progress = PROGRESS.get(Progress())
+        progress = PROGRESS.get(None) or Progress()
         if progress.is_repeat:
-            if progress.points is None or not np.array_equal(X, progress.points):
-                raise LookupError("These are not the points that had finished.")
-            return list(progress.finished.values())
-        progress.points, progress.finished = np.array(X) if isinstance(X, np.ndarray) else None, {}
+            return progress.hand_back(X)
+        progress.points = np.array(X) if isinstance(X, np.ndarray) else None
+        progress.finished, progress.failures = {}, {}
         if self.is_serial:
-            for row, x in enumerate(X):
-                progress.started += 1
-                refuse_sparse(out := _copied(function(x)))
-                progress.finished[row] = out
-            return list(progress.finished.values())
-        # The user's own runner may want to see an exception, as to try again.
-        job = _Job(function, catches=type(self.runner).__module__.startswith("pymoo."))
-        results = list(self.runner(job, X))
-        progress.finished = {row: out for row, out in enumerate(results) if not isinstance(out, _Failure)}
-        for out in results:
-            if isinstance(out, _Failure):
-                out.raise_again()
-        return results
+            _run_in_turn(function, X, progress)
+        elif (workers := workers_of(self.runner)) is not None:
+            _run_on_workers(workers, _Job(function, catches=True), X, progress)
+        else:
+            # The user's own runner may want to see an exception, as to try again.
+            job = _Job(function, catches=type(self.runner).__module__.startswith("pymoo."))
+            for row, outcome in enumerate(self.runner(job, X)):
+                progress.take(row, outcome)
+        if progress.failures:
+            progress.failures[min(progress.failures)].raise_again()
+        if len(progress.finished) < len(X):
+            raise CutShort
+        return [progress.finished[row] for row in range(len(X))]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return copy.copy, (self.runner,)  # for a problem that is pickled while it runs
+
+
+def _run_in_turn(function: Callable[[Any], Outputs], X: Array, progress: Progress) -> None:
+    for row, x in enumerate(X):
+        if row:
+            progress.on_arrival(progress)
+        progress.started += 1
+        refuse_sparse(out := _copied(function(x)))
+        progress.finished[row] = out
+
+
+def _run_on_workers(workers: Workers, job: _Job, X: Array, progress: Progress) -> None:
+    jobs = Jobs(workers, progress.patience, progress.take)
+    try:
+        jobs.submit(job, X)
+        for _ in jobs.arrivals():
+            if jobs.out:
+                progress.on_arrival(progress)
+    finally:
+        progress.started += jobs.abandon()
 
 
 def has_runner(problem: Any) -> bool:
     runner = problem.elementwise_runner
     hook = runner if isinstance(runner, Runner) else Runner(runner)
     return bool(problem.elementwise) and not hook.is_serial
+
+
+def takes_whole_calls(problem: Any) -> bool:
+    """Whether it has a runner that returns no value before the last."""
+    return has_runner(problem) and workers_of(problem.elementwise_runner) is None
 
 
 @contextmanager
@@ -115,7 +169,7 @@ class _Failure:
     trace: str  # a pickle drops the error's own
 
     def raise_again(self) -> None:
-        if self.error.__traceback__ is None:
+        if self.error.__traceback__ is None and self.trace:
             raise self.error from RuntimeError(f"In the worker:\n{self.trace}")
         raise self.error
 

@@ -11,6 +11,7 @@ from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 from pymoo.core.sampling import Sampling
 
+from .._model.observations import Observations
 from .._model.shape import Shape, finite_box
 from .._table import Array, cells
 from .problems import bounds
@@ -91,13 +92,23 @@ def draw_starts(algorithm: Any, problem: Any, shape: Shape) -> Array:
     return shape.clip(X[:, shape.free])
 
 
-def told_values(sampling: Any, problem: Any, shape: Shape, starts: Array) -> Array | None:
-    """The values that a Population's members hold, with NaN where they lack some or the start was moved."""
+def evaluated_starts(sampling: Any, problem: Any, shape: Shape, starts: Array) -> Observations:
+    """The members of a Population that hold all their values, and have not been moved into the bounds."""
     if not isinstance(sampling, Population):
-        return None
+        return Observations.none(shape)
     values = np.full((len(starts), shape.n_rows), np.nan)
     for i, (individual, x) in enumerate(zip(sampling, as_designs(problem, shape.expand(starts)))):
         for key, where in shape.outputs.items() if np.array_equal(individual.X, x) else ():
             if (held := individual.get(key)) is not None and np.size(held) == where.stop - where.start:
                 values[i, where] = np.ravel(held)
-    return values
+    found = Observations.of(
+        starts, values, [_outputs_of(individual) for individual in sampling[: len(starts)]]
+    )
+    return found[found.finite]
+
+
+def _outputs_of(individual: Individual) -> dict[str, Any]:
+    """Its fields by the model's names. In a result of ours, those that clash with ours begin with model_."""
+    data = individual.data
+    renamed = {key.removeprefix("model_"): data[key] for key in data if str(key).startswith("model_")}
+    return data | renamed

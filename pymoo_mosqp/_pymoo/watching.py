@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -31,19 +31,31 @@ def refuse_sparse(out: Any) -> None:
 
 
 @contextmanager
-def checking_shapes(problem: Any, *, fills_gradients: bool = False) -> Iterator[None]:
-    """Refuse a transposed output, which pymoo would scramble, and keep it from filling in dense gradients."""
+def checking_shapes(
+    problem: Any, on_doubt: Callable[[], None], *, fills_gradients: bool = False
+) -> Iterator[None]:
+    """Refuse a transposed output, which pymoo would scramble, and keep it from filling in dense gradients.
+
+    `on_doubt` is told of an output whose shape does not show that it has a row for each point.
+    """
     with ExitStack() as stack:
         for layer in layers(problem):
             if not layer.elementwise:
                 stack.enter_context(
-                    replaced(layer, "_format_dict", partial(_checked_format, layer, fills_gradients))
+                    replaced(
+                        layer, "_format_dict", partial(_checked_format, layer, on_doubt, fills_gradients)
+                    )
                 )
         yield
 
 
 def _checked_format(
-    problem: Any, fills_gradients: bool, out: dict[str, Any], count: int, keys: list[str]
+    problem: Any,
+    on_doubt: Callable[[], None],
+    fills_gradients: bool,
+    out: dict[str, Any],
+    count: int,
+    keys: list[str],
 ) -> Any:
     shapes = default_shape(problem, count)
     for key in "FGH":
@@ -58,9 +70,18 @@ def _checked_format(
                 f"out['{key}'] is a list of {count} rows, but pymoo reads a list as columns, and would "
                 "mix up the designs' values. Write np.array(rows)."
             )
+        if value is not None and want[1] > 1 and not _shows_its_rows(value, want):
+            on_doubt()
     refuse_sparse(out)
     filled = [key for key in keys if fills_gradients or key not in GRADIENT_KEYS]
     return type(problem)._format_dict(problem, out, count, filled)
+
+
+def _shows_its_rows(value: Any, want: tuple[int, int]) -> bool:
+    """pymoo takes the outputs of a single point in any shape, but only one of them is right for several."""
+    if want[0] > 1:
+        return True
+    return len(value) == want[1] if isinstance(value, list) else value.shape == want
 
 
 @contextmanager

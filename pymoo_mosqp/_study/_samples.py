@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 from pymoo.core.problem import Problem
 
+from .._model.agreement import Check
+from .._model.observations import Observations, Tolerance, have_failed
+from .._model.shape import Shape
 from .._pymoo.variables import are_named, as_designs, as_numbers
+from .._table import Array
 
 Sample = dict[str, Any]  # "x", and "values" for F, G and H; both as JSON holds them
-ROUNDING = 1e-11  # of an output's size; another batch may be summed in another order
-NOISE = 5  # times the most by which two evaluations of any one design differ
+ROUNDING = 1e-9  # of an output's variation; it must be less than a change to single precision brings
 
 
 def samples_of(problem: Problem, members: Iterable[Any] | None, count: int) -> list[Sample]:
@@ -33,18 +36,22 @@ def samples_of(problem: Problem, members: Iterable[Any] | None, count: int) -> l
 
 def are_reproduced(problem: Problem, samples: Sequence[Sample]) -> bool:
     """Whether the problem gives these values again, but for rounding and for its own noise."""
-    X = as_designs(problem, np.array([sample["x"] for sample in samples]))
-    saved = np.array([sample["values"] for sample in samples], dtype=float)
+    X = np.array([sample["x"] for sample in samples])
+    saved = Observations.of(X, np.array([sample["values"] for sample in samples], dtype=float))
+    no_variables = np.empty(0)  # they may be of any kind, and only the outputs are compared
+    sizes = problem.n_obj, problem.n_ieq_constr, problem.n_eq_constr
+    shape = Shape(*sizes, no_variables, no_variables, np.arange(0), no_variables)
+    tolerance = Tolerance.among(shape, saved.values, ROUNDING)
 
-    def evaluated() -> np.ndarray:
-        return np.hstack(problem.evaluate(X.copy(), return_values_of=["F", "G", "H"])).astype(float)
+    def evaluated(X: Array) -> Array:
+        designs = as_designs(problem, X)
+        return np.hstack(problem.evaluate(designs, return_values_of=["F", "G", "H"])).astype(float)
 
-    def largest(values: np.ndarray) -> np.ndarray:
-        return np.abs(values).max(0, initial=0, where=np.isfinite(values))
-
-    def agree(now: np.ndarray, allowed: np.ndarray) -> bool:
-        return bool(((np.abs(now - saved) <= allowed) | (~np.isfinite(now) & ~np.isfinite(saved))).all())
-
+    failed = have_failed(saved.values, tolerance.codes)
+    check = Check(saved[~failed], tolerance)
     with np.errstate(all="ignore"):
-        now, rounding = evaluated(), ROUNDING * largest(saved)
-        return agree(now, rounding) or agree(now, rounding + NOISE * largest(evaluated() - now))
+        while len(rows := check.wants()):
+            for row, values in zip(rows.tolist(), evaluated(check.known.X[rows])):
+                check.add(row, values, {})
+        still_fail = not failed.any() or have_failed(evaluated(X[failed]), tolerance.codes).all()
+    return check.difference() is None and bool(still_fail)

@@ -176,8 +176,33 @@ class OpenMDAOProblem(Adapter):
                 settings.append(np.delete(problem.get_val(name), chosen.get(name, [])).tobytes())
         return settings
 
+    def contents(self) -> Any:
+        """The first values, the connections, and each system's class and settings."""
+        problem, first = self._recipe
+        systems = [_settings_of(system) for system in problem.model.system_iter(include_self=True)]
+        return first, sorted(problem.model._conn_global_abs_in2out.items()), systems
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_inputs": [], "_responses": []}
+
+
+def _settings_of(system: Any) -> list[Any]:
+    """Its class, options and formulas, and the attributes that its own class has added."""
+    from openmdao.api import ExplicitComponent, Group
+
+    standard = vars(Group()).keys() | vars(ExplicitComponent()).keys()
+    added = {
+        name: value
+        for name, value in vars(system).items()
+        if name not in standard and not name.startswith("_") and not hasattr(value, "pathname")
+    }
+    return [
+        system.pathname,
+        type(system),
+        dict(system.options.items()),
+        getattr(system, "_exprs", None),
+        added,
+    ]
 
 
 def _joined(parts: list[Array]) -> Array:

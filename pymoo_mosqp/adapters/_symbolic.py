@@ -88,6 +88,17 @@ class Symbolic(Adapter):
         assert self._bends is not None
         return self._bends(x, multipliers)
 
+    def contents(self) -> Any:
+        """The expressions, in a symbol of ours: CasADi numbers its own by all that a process has made."""
+        import casadi
+
+        kind: Any = casadi.SX if self._recipe.is_a("SXFunction") else casadi.MX
+        x = kind.sym("x", self.n_var)
+        try:
+            return casadi.Function("outputs", [x], self._recipe.call([x], True)).serialize()
+        except RuntimeError:  # a Callback, which only its behaviour can show
+            return None
+
     @property
     def has_jacobian(self) -> bool:
         return self._slopes is not None

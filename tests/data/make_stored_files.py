@@ -72,6 +72,9 @@ def write_adapter_result():
 def write_store():
     if not (path := FOLDER.parent / f"store_v{STORE_FORMAT}.sqlite").exists():
         minimize(Analytic(), MOSQP(10, store=path), seed=1)
+        edited = Analytic()
+        edited.note = "a changed setting, which fills the table of checks"
+        minimize(edited, MOSQP(10, store=path), seed=1)
 
 
 def write_comparison():

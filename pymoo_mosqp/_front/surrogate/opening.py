@@ -70,6 +70,7 @@ class Surrogate:
     points: Points  # the newest first
     is_open: bool  # whether it chooses the points
     seen: int = 0  # points in all
+    hinted: Array = field(default_factory=lambda: np.empty(0, np.uint64))  # digests of those that are hints
     kernels: tuple[Kernel, ...] = ()
     tuned_at: int = 0
     judged_at: int = 0
@@ -91,10 +92,27 @@ class Surrogate:
             known = points[front.scaling.ranges.holds(points.X)].without_jacobians() + self.points
             rows = first_copies(known, np.arange(len(known)))
             self.seen, self.points = self.seen + len(rows) - len(self.points), known[rows]
+            self.hinted = self.hinted[~np.isin(self.hinted, points.digests)]
             if self.kernels and len(points := points[front.feasible(points)]):
                 hits = lead_over(front.scaled(points), front.F[front.rows]) > 0
                 change = RATE * np.sqrt(len(points)) * (hits.mean() - HITS)
                 self.optimism = np.clip(self.optimism + change, *OPTIMISM)
+
+    def learn_hints(self, front: Front, hints: Points) -> None:
+        """Values that may be another model's. They never replace one that is known."""
+        if self.is_open:
+            is_new = front.scaling.ranges.holds(hints.X) & ~np.isin(hints.digests, self.points.digests)
+            hints = hints[first_copies(hints, np.flatnonzero(is_new))].without_jacobians()
+            self.seen, self.points = self.seen + len(hints), self.points + hints
+            self.hinted = np.concatenate([self.hinted, hints.digests])
+
+    def split(self) -> tuple[Points, Points]:
+        """The points of this model, and the hints."""
+        are_hints = np.isin(self.points.digests, self.hinted)
+        return self.points[~are_hints], self.points[are_hints]
+
+    def forget_hints(self) -> None:
+        self.points, _ = self.split()
 
     def pays(self, front: Front, work: Work) -> bool:
         """Whether the last period gained enough, or else too little is left for steps on the real model."""

@@ -4,6 +4,7 @@ A package is known by all of its files. The code of a script or a notebook is fo
 it names.
 """
 
+import dis
 import inspect
 import sys
 from contextlib import suppress
@@ -11,12 +12,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import metadata
 from pathlib import Path
+from random import Random
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
+
+import numpy as np
 
 from .._release import ENGINE, code_digest
 
 SOLVERS = "autograd", "cmaes", "daqp", "moocore", "osqp", "piqp", "qdldl"  # on which our own runs depend
+BY_TEXT = {"eval", "exec", "globals"}  # the functions that reach a global by a string
+GENERATORS = np.random.Generator, np.random.RandomState, np.random.BitGenerator, Random
 
 
 @dataclass
@@ -69,15 +75,72 @@ class Code:
         ]
         if (release := self.release(scope.get("__name__"))) is not None:
             return [*parts, release, function.__code__.co_firstlineno]
-        named = [(word, scope[word]) for word in words if isinstance(word, str) and word in scope]
+        named = [(word, scope[word]) for word in self.names(function.__code__) if word in scope]
+        return [*parts, self.text(function.__code__), named]
+
+    def names(self, code: CodeType) -> list[str]:
+        """Return every word by which a function might reach a global."""
+        return [word for word in _words(code) if isinstance(word, str)]
+
+    def text(self, code: CodeType) -> Any:
+        """Return what determines the body of a function in a script or a lone file."""
         try:
-            return [*parts, inspect.getsource(function.__code__), named]
+            return inspect.getsource(code)
         except OSError:  # as in `python -c`, where its compiled form is all that there is
-            return [*parts, function.__code__.co_code, named]
+            return code.co_code
 
     def _class(self, kind: type) -> list[Any]:
         # pymoo's wrappers make classes at run time, which claim its module but have the user's bases.
         return [kind.__qualname__, kind.__bases__, self.release(kind.__module__) or _members(kind)]
+
+
+@dataclass
+class LoadedCode(Code):
+    """Code as it stands in memory, which is quick to describe. Its files can be read later.
+
+    The state of random generators does not count, as noise is no change of a model.
+    """
+
+    packages: set[str] = field(default_factory=set)
+    functions: list[CodeType] = field(default_factory=list)
+
+    def describe(self, value: Any) -> list[Any] | None:
+        return [type(value)] if isinstance(value, GENERATORS) else super().describe(value)
+
+    def release(self, module: str | None) -> Any:
+        name = (module or "").partition(".")[0]
+        is_package = name in sys.modules and vars(sys.modules[name]).get("__path__")
+        if not (is_package or name in sys.stdlib_module_names):
+            return None
+        self.packages.add(name)
+        return name
+
+    def names(self, code: CodeType) -> list[str]:
+        """Only the globals that it loads: a script's `F = result.F` has nothing to do with `out["F"]`."""
+        loaded = [
+            step.argval
+            for part in _with_inner(code)
+            for step in dis.get_instructions(part)
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+        ]
+        return super().names(code) if BY_TEXT.intersection(loaded) else list(dict.fromkeys(loaded))
+
+    def text(self, code: CodeType) -> Any:
+        """The compiled form shows what runs, even if the file has been edited since it was imported."""
+        self.functions.append(code)
+        return tuple(part.co_code for part in _with_inner(code))
+
+    def files(self) -> tuple[Any, ...]:
+        """Return what the files of all this code hold."""
+        on_disk = Code()
+        sources = sorted(ascii(on_disk.text(code)) for code in self.functions)
+        return *sources, *map(on_disk.release, sorted(self.packages))
+
+
+def _with_inner(code: CodeType) -> list[CodeType]:
+    """A function, and those inside it."""
+    inner = (_with_inner(one) for one in code.co_consts if isinstance(one, CodeType))
+    return [code, *(part for parts in inner for part in parts)]
 
 
 def _words(code: CodeType) -> tuple[Any, ...]:

@@ -7,8 +7,11 @@ processes. Where in doubt we see a difference, which costs a repeated run and ne
 import copyreg
 import hashlib
 import logging
+import math
+import sys
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from functools import cached_property
 from multiprocessing.pool import Pool
 from types import MappingProxyType
 from typing import Any
@@ -19,13 +22,13 @@ from pymoo.core.individual import Individual
 from pymoo.core.meta import Meta
 from pymoo.core.problem import Problem
 
-from .._pymoo.adapter import Adapter
-from ._code import Code
+from .adapter import Adapter
+from .code import Code, LoadedCode
 
 # Attributes that show, speed up or cache a run without changing it. Each run gets its own seed.
 IGNORED = {
     Algorithm: {"display", "output", "seed", "verbose"},
-    Problem: {"elementwise_runner"},
+    Problem: {"elementwise_runner", "_format_dict"},  # the second is ours, while another thread evaluates
     Adapter: {"_sealed"},  # a pickle, which differs from one process to the next
     Individual: {"_CV"},
     Meta: {"__super__"},  # a second view of the wrapper's own attributes
@@ -33,6 +36,7 @@ IGNORED = {
 PYMOO_CACHE = {"ideal_point", "nadir_point", "pareto_front", "pareto_set"}
 PLUMBING = Executor, Pool, logging.Logger
 SCALARS = (type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes)
+VALUE_BYTES = 2000  # a value takes about as long to describe as so many bytes take to hash
 
 
 def fingerprint(value: Any, code: Code | None = None) -> str:
@@ -40,12 +44,31 @@ def fingerprint(value: Any, code: Code | None = None) -> str:
     return _digest(value, {}, code or Code())
 
 
-def _digest(root: Any, seen: dict[int, tuple[int, Any]], code: Code) -> str:
+class TooLarge(Exception):
+    """A fingerprint would take longer than it was given."""
+
+
+class ModelFingerprint:
+    """For a store. It takes the settings at once, as a model may count its calls, and reads files later."""
+
+    def __init__(self, model: Any, most_bytes: float = math.inf) -> None:
+        self._code = LoadedCode()
+        self._settings = _digest(model, {}, self._code, most_bytes)
+
+    @cached_property
+    def digest(self) -> str:
+        return fingerprint((self._settings, self._code.files()))[:16]
+
+
+def _digest(root: Any, seen: dict[int, tuple[int, Any]], code: Code, most_bytes: float = math.inf) -> str:
     """Hash the tree of simpler values below ``root``. An object that comes again counts by its number."""
     digest = hashlib.sha256()
     stack = [root]
     while stack:  # not recursive, since linked data can be deep
         value = stack.pop()
+        most_bytes -= VALUE_BYTES + _size(value)
+        if most_bytes < 0:
+            raise TooLarge
         content: bytes
         parts: list[Any] = []
         if type(value) in SCALARS:
@@ -59,7 +82,7 @@ def _digest(root: Any, seen: dict[int, tuple[int, Any]], code: Code) -> str:
         elif type(value) in (set, frozenset):
             # Their order of iteration changes from one process to the next.
             content = b"set"
-            parts = sorted(_digest(item, dict(seen), code) for item in value)
+            parts = sorted(_digest(item, dict(seen), code, most_bytes) for item in value)
         elif id(value) in seen:
             content = b"seen %d" % seen[id(value)][0]
         else:
@@ -69,6 +92,17 @@ def _digest(root: Any, seen: dict[int, tuple[int, Any]], code: Code) -> str:
         digest.update(b"%d %d %b" % (len(parts), len(content), content))
         stack.extend(reversed(parts))
     return digest.hexdigest()
+
+
+def _size(value: Any) -> int:
+    """The bytes that describing a value will touch, but for the values inside it."""
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if type(value) in (list, tuple, dict, set, frozenset):
+        return VALUE_BYTES * len(value) // 2
+    if isinstance(value, Adapter):  # unknown, and often large
+        return sys.maxsize
+    return len(value) if type(value) in (str, bytes) else 0
 
 
 def _describe(value: Any, code: Code) -> list[Any]:
@@ -89,6 +123,7 @@ def _describe(value: Any, code: Code) -> list[Any]:
     reducer = copyreg.dispatch_table.get(type(value))
     try:
         recipe: Any = reducer(value) if reducer else value.__reduce_ex__(4)
+        model = [value.contents()] if isinstance(value, Adapter) else []
     except Exception:  # a lock, a file or a pointer; only the check by behaviour can tell what lies behind it
         return ["opaque", type(value)]
     if isinstance(recipe, str):
@@ -96,7 +131,7 @@ def _describe(value: Any, code: Code) -> list[Any]:
     build, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
     if type(state) is dict:
         state = _attributes(value, state)
-    return ["instance", build, arguments, state, tuple(items or ()), tuple(pairs or ())]
+    return ["instance", build, arguments, state, tuple(items or ()), tuple(pairs or ()), *model]
 
 
 def _attributes(owner: Any, state: Mapping[Any, Any]) -> tuple[Any, ...]:
