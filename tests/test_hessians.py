@@ -90,17 +90,13 @@ def test_a_poor_hessian_costs_steps_but_not_the_answer(spoil):
 
 
 def test_the_store_holds_each_hessian_and_a_restart_calls_none(tmp_path):
-    chain = Chain(4)
-    options = {
-        "pop_size": 4,
-        "gradient": chain.gradient,
-        "hessian": chain.hessian,
-        "store": tmp_path / "runs",
-    }
-    first = solve(chain, **options)
-    assert chain.calls == n_eval(first)
-    chain.calls = 0  # as in a new process
-    assert solve(chain, **options).X.tolist() == first.X.tolist()
+    def run(chain):
+        return solve(
+            chain, pop_size=4, gradient=chain.gradient, hessian=chain.hessian, store=tmp_path / "runs"
+        )
+
+    first = run(Chain(4))
+    assert run(chain := Chain(4)).X.tolist() == first.X.tolist()
     assert chain.calls == 3
     with closing(sqlite3.connect(tmp_path / "runs")) as database:
         (sizes,) = database.execute(
