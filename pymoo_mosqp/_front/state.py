@@ -37,6 +37,9 @@ MOST_GENERATIONS = 5000  # most runs need 15 to 100
 
 GAPS = "It gave up on some gaps, or on an end. Plot the front to see whether they matter."
 LOCAL_FRONTS = "The problem has local fronts, so a better one may exist. A larger budget searches further."
+AGREE = (
+    "The objectives agree: one design is the best in all of them. If they should conflict, check their signs."
+)
 DISCRETE = "Other discrete values may give a better front. Try other seeds."
 SINGLE_PRECISION = "The gradients have single precision, which limits the accuracy. Use double precision."
 NOISE = "The outputs are noisy: tighten the tolerances of any solver in the model, and return all digits."
@@ -155,18 +158,22 @@ class FrontState(MethodRun):
         is_noisy = self.roughness.is_noise or (self.archive.status[front.rows] == int(Status.NOISY)).any()
         gave_up = self.generations > MOST_GENERATIONS or self.targets.has_given_up(front)
         has_local_fronts = self.search.has_local_fronts and len(front.rows)
+        doubts = self.minima.remarks(front, finished=self.finished)
+        is_one_point = (
+            self.finished and len(front.whole) > 0 and (len(front.whole) == 1 or self.scales.flat.all())
+        )
         tried = self.search.evaluations
         facts = {
             f"The search for other valleys tried {tried:,} points.": tried,
             GAPS: gave_up,
             LOCAL_FRONTS: has_local_fronts,
+            AGREE: is_one_point and not doubts and front.n_obj > 1 and scaling.spread.any(),
             DISCRETE: front.shape.is_mixed and len(front.rows),
             SINGLE_PRECISION: scaling.is_single,
             NOISE: is_noisy and not scaling.is_single,
             CONSTANT: not scaling.spread.any(),
         }
-        remarks += self.minima.remarks(front, finished=self.finished)
-        return remarks + [remark for remark, holds in facts.items() if holds]
+        return remarks + doubts + [remark for remark, holds in facts.items() if holds]
 
     def _remarks_on_hints(self) -> list[str]:
         if not (self.generations and len(self.hints.starts)):

@@ -11,6 +11,7 @@ from ..._sqp.members import Status
 from ..._table import Array, Integers
 from ..front import Front
 from ..members import FrontMembers, Role
+from ..scales import RESOLUTION
 from ..selection import distance_to, farthest_first, lead_over
 from ..tabu import Tabu
 from ..work import Work
@@ -167,8 +168,8 @@ class Search:
         if self.has_local_fronts or not are_free.any():
             return
         feasible = front.feasible(stopped)
-        is_behind = (
-            lead_over(front.scaled(stopped), front.F[front.rows], front.rho) < -LOCAL * front.worthwhile
+        is_behind = lead_over(front.scaled(stopped), front.F[front.rows], front.rho) < -LOCAL * _worthwhile(
+            front
         )
         is_behind &= feasible & (stopped.criticality < 1e-2) & (not front.shape.is_mixed)
         is_outside = ~feasible & (stopped.are(Role.DESCENT) | (not len(front.rows)))
@@ -188,7 +189,18 @@ def _has_gained(front: Front, before: Array) -> bool:
     if not (len(before) and len(front.rows)):
         return False
     behind = -lead_over(front.scales.apply(before), front.F[front.rows])
-    return bool(behind.clip(0, 1).mean() > PAID * front.worthwhile)
+    least = PAID * _worthwhile(front)
+    return bool(behind.clip(0, max(1, 2 * least)).mean() > least)
+
+
+def _worthwhile(front: Front) -> float:
+    """The least lead that can come from another valley.
+
+    A front of one point has no range, so its scales zoom in until the last digits would pass for a lead.
+    """
+    if len(front.refined) > front.n_obj:
+        return front.worthwhile
+    return max(front.worthwhile, RESOLUTION * float((front.scales.first / front.scales.now).max()))
 
 
 def _base(front: Front, turn: int) -> tuple[int, Array]:
