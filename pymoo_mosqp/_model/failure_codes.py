@@ -13,8 +13,12 @@ from .scaling import Scaling
 from .shape import Shape
 
 FACTOR = 5  # times the size of the output's other values
-HUGE = 1e9  # from here on, a constant is taken for a code whatever its units
+HUGE = 1e9  # from here on, a power of ten is a common way to write infinity
+LARGEST = np.array(
+    [np.iinfo(np.int32).max, np.iinfo(np.int64).max, np.finfo(np.float32).max, np.finfo(float).max], float
+)
 NINES = re.compile(r"9\.9{3,}0*e\+(?!0[01])")  # four or more, from 999.9 upwards
+SINGLE_PRECISION = 1e-7  # to which a model may have rounded such a power
 NUDGE = 1e-4  # of the box
 
 Codes = tuple[tuple[int, float], ...]  # an output's row, and its code
@@ -22,9 +26,10 @@ Codes = tuple[tuple[int, float], ...]  # an output's row, and its code
 
 @dataclass(frozen=True)
 class FailureCodes:
-    """A constant far beyond its output's other values is a code if it is huge, all nines, or all of F.
+    """A constant far beyond its output's other values is a code if its digits or its company say so.
 
-    A huge negative inequality is no code, as that is how a model says that a constraint does not apply.
+    That is if it stands for infinity, is all nines, or is all of F. Size alone never makes a code. An
+    inequality at minus infinity is none, as that is how a model says that a constraint does not apply.
     """
 
     shape: Shape
@@ -60,17 +65,21 @@ class FailureCodes:
             # A lone failure has ordinary neighbours. So has a pole, but that is not exactly a code.
             is_lone = codes._are_marked(own[None])[0] & (FACTOR * np.abs(beside) < np.abs(own)).all(0)
             is_code = suspects[index] & ((beside == own).any(0) | is_lone)
+            if codes.shape.is_mixed and (is_code & ~codes._are_marked(own[None])[0]).any():
+                # The price of an option is the same wherever the real variables stand.
+                elsewhere = yield from values_at(_far_from(scaling, points.X[index]))
+                is_code &= codes._are_marked(own[None])[0] | (elsewhere != own).any(0)
             sizes = np.where(suspects[index] & ~is_code & [own > 0, own < 0], np.abs(own), codes.sizes)
             found = tuple((int(row), float(own[row])) for row in np.flatnonzero(is_code))
             codes = replace(codes, sizes=sizes, known=codes.known + found)
         return codes
 
     def presuming(self, points: Points) -> FailureCodes:
-        """For points that cannot be probed: a suspect value is a code if it is marked, or a round number."""
+        """For points that cannot be probed: a suspect value is a code, unless it may be an option's price."""
         suspects = self._suspects(points)
-        rows, values = np.nonzero(suspects)[1].tolist(), points.values[suspects].tolist()
-        marked = self._are_marked(points.values)[suspects]
-        found = {(row, v) for row, v, mark in zip(rows, values, marked) if mark or v == float(f"{v:.3g}")}
+        if self.shape.is_mixed:
+            suspects &= self._are_marked(points.values)
+        found = set(zip(np.nonzero(suspects)[1].tolist(), points.values[suspects].tolist()))
         return replace(self, presumed=self.presumed + tuple(sorted(found)))
 
     def remarks(self) -> list[str]:
@@ -84,7 +93,7 @@ class FailureCodes:
         far = (values / FACTOR >= self.sizes[0]) | (values / -FACTOR >= self.sizes[1])
         if not far.any():
             return far
-        huge = np.abs(values) >= HUGE
+        huge = _stand_for_infinity(values)
         huge[:, self.shape.columns["G"]] &= values[:, self.shape.columns["G"]] > 0
         return far & (huge | self._are_marked(values)) & self.masked(points).finite[:, None]
 
@@ -95,6 +104,20 @@ class FailureCodes:
         if (m := self.shape.n_obj) > 1:
             marked[:, :m] |= (values[:, :m] == values[:, :1]).all(1, keepdims=True)
         return marked
+
+
+def _stand_for_infinity(values: Array) -> Mask:
+    """Marks the huge powers of ten, and the largest numbers of the common types."""
+    sizes = np.abs(values)
+    is_power = np.isclose(sizes, 10 ** np.round(np.log10(sizes)), rtol=SINGLE_PRECISION, atol=0)
+    return np.asarray(((sizes >= HUGE) & is_power) | np.isin(sizes, LARGEST))
+
+
+def _far_from(scaling: Scaling, x: Array) -> Array:
+    """Two points with the discrete values of x, and the real ones towards opposite corners of the box."""
+    shape = scaling.shape
+    corners = x + np.outer([-1, 1], scaling.widths(x))
+    return np.where(shape.is_continuous, shape.clip(corners), x)
 
 
 def _beside(scaling: Scaling, x: Array) -> Array:
