@@ -8,7 +8,7 @@ from models import B, b_objectives, b_with
 from pymoo.core.problem import Problem
 from pymoo.operators.sampling.rnd import FloatRandomSampling
 from pymoo.optimize import minimize
-from runs import both_methods
+from runs import ask_and_tell, both_methods
 
 from pymoo_mosqp import MOSQP, LineSampling
 
@@ -109,7 +109,27 @@ def test_starts_that_do_not_fit(sampling, bound, cause):
 @pytest.mark.parametrize(("declared", "key"), [("n_ieq_constr", "G"), ("n_eq_constr", "H")])
 def test_an_output_that_was_never_set(method, elementwise, declared, key):
     with pytest.raises(ValueError, match=rf"out\['{key}'\] was never set"):
-        minimize(B(elementwise=elementwise, **{declared: 1}), method())
+        minimize(problem := B(elementwise=elementwise, **{declared: 1}), method(8))
+    assert problem.count == 8
+
+
+@pytest.mark.parametrize("interface", ["vectorised", "elementwise", "ask and tell"])
+@pytest.mark.parametrize("marked", ["F", "FG"])
+def test_inf_at_every_start_is_a_failure_and_no_forgotten_output(interface, marked):
+    def outputs(x, out):
+        out["F"], out["G"] = np.stack(b_objectives(x), -1), x[..., 0]
+        out.update({key: out[key] + np.inf for key in marked})
+
+    problem = b_with(outputs, elementwise=interface == "elementwise", n_ieq_constr=1)
+    algorithm = MOSQP().setup(problem, termination=("n_eval", 20), seed=1)
+    result = ask_and_tell(algorithm, problem) if interface == "ask and tell" else algorithm.run()
+    assert "NaN or inf at every start" in result.message
+
+
+def test_an_output_that_is_never_told():
+    outline = B(n_ieq_constr=1)
+    with pytest.raises(ValueError, match=r"out\['G'\] was never set"):
+        ask_and_tell(MOSQP().setup(outline), outline)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """`n_offsprings`: every batch has a point for each worker."""
 
+import re
 from multiprocessing import get_context
 
 import numpy as np
@@ -47,6 +48,14 @@ def test_a_square_batch_never_scrambles_a_transposed_output(transposed):
     np.testing.assert_array_equal(result.F, b(result.X))
 
 
+def test_a_model_that_breaks_on_one_row_is_told_the_remedy():
+    problem = Formula(lambda X: b(X).squeeze()[:, :2])
+    with pytest.raises(IndexError) as caught:
+        solve(problem, pop_size=10)
+    size = int(re.search(r"single row.*n_offsprings=(\d+)", caught.value.__notes__[0])[1])
+    assert len(solve(problem, pop_size=10, n_offsprings=size).X) == 10
+
+
 def test_ask_gives_the_same_batches():
     outline, problem = Problem(3, 2, 1, xl=-2, xu=2), Formula(cut, 3, n_ieq=1)
     algorithm = MOSQP(10, n_offsprings=7).setup(outline, seed=1)
@@ -81,7 +90,7 @@ def test_a_pool_with_a_store_goes_on_where_it_was(tmp_path):
     assert_b_front(result.X, points=10)
 
 
-@pytest.mark.parametrize("value", [0, -1, 2.5, "4"])
+@pytest.mark.parametrize("value", [0, -1, 2.5, "4", 10**9])
 def test_a_bad_size_is_refused(value):
     with pytest.raises(ValueError, match="n_offsprings"):
         MOSQP(n_offsprings=value)

@@ -15,13 +15,14 @@ from clusters import local_client
 from formulas import b
 from models import B, CutB, FailingB, b_objectives, b_with
 from pymoo.constraints.as_obj import ConstraintsAsObjective
+from pymoo.core.problem import LoopedElementwiseEvaluation
 from pymoo.optimize import minimize
 from pymoo.parallelization.dask import DaskParallelization
 from pymoo.parallelization.joblib import JoblibParallelization
 from pymoo.parallelization.starmap import StarmapParallelization
 from runs import assert_same_run, both_methods, n_eval, stored_rows
 
-from pymoo_mosqp import MOSQP
+from pymoo_mosqp import MOSQP, refine
 
 
 @pytest.fixture(scope="module")
@@ -266,8 +267,14 @@ def test_any_other_runner_gets_bounded_calls_if_a_store_awaits_them(tmp_path):
     assert max(sizes) == 64
 
 
-def test_a_closed_pool_is_an_error():
+@pytest.mark.parametrize("how", ["closed", "pickled"])
+def test_a_result_without_its_pool_says_how_to_give_it_one(how):
     with ThreadPool(2) as threads:
         problem = B(elementwise=True, elementwise_runner=StarmapParallelization(threads.starmap))
-    with pytest.raises(ValueError, match="Pool not running"):
-        minimize(problem, MOSQP())
+        result = minimize(problem, MOSQP(10, surrogate=False), ("n_eval", 30), seed=1)
+    result = result if how == "closed" else pickle.loads(pickle.dumps(result))
+    with pytest.raises(ValueError, match=r"result\.problem\.elementwise_runner = ") as caught:
+        refine(result)
+    assert n_eval(caught.value.mosqp_result) == n_eval(result)
+    result.problem.elementwise_runner = LoopedElementwiseEvaluation()
+    assert len(refine(result).X) == 10

@@ -128,13 +128,7 @@ class Model:
         return starts
 
     def inspect(self, starts: Points) -> None:
-        """Check that every output is set, and measure its spread."""
-        for key, where in self.shape.outputs.items():
-            if np.all(starts.values[:, where] == np.inf):
-                raise ValueError(
-                    f"The problem declares {where.stop - where.start} value(s) of {key}, but out['{key}'] "
-                    "was never set (or is +inf at every start). Set it in _evaluate, or correct the count."
-                )
+        """Measure the spread of each output."""
         spread = _spreads(starts.values[starts.finite])
         self.scaling = replace(self.scaling, spread=spread)
         self.codes = self.codes.sized_by(starts.values[starts.finite])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -26,6 +27,8 @@ from .tracing import trace
 
 LEAST_TIMED_CALL = 16  # points between two looks at the clock; enough to keep a pool busy
 MOST_UNSAVED = 64  # points in one call of a runner that returns none before the last, if a file awaits them
+LEAST_ADVISED_BATCH = 4  # points; a larger one spends more on spare points
+SHAPE_ERRORS = IndexError, TypeError, ValueError
 
 Keep = Callable[[Batch], None]
 
@@ -34,6 +37,9 @@ Keep = Callable[[Batch], None]
 class Caller:
     designs: Designs
     knows_layout: bool = False  # whether the problem has shown that its outputs have a row for each point
+    takes_one_row: bool = False  # whether it has answered a call of a single point
+    has_run: bool = False  # whether the model has run here, and not only behind ask and tell or in the past
+    keys_set: frozenset[str] = frozenset()  # the outputs to which it has given a value at any point
     patience: Patience = field(default_factory=Patience)
 
     @property
@@ -131,19 +137,55 @@ class Caller:
         self.patience = replace(
             self.patience, deadline=allowance.deadline(), seconds_allowed=allowance.seconds()
         )
-        progress = Progress(on_arrival, self.patience)
+        progress, self.has_run = Progress(on_arrival, self.patience), True
         try:
             batch = self._run(wanted, rows, progress)
         except CutShort:
             pass_on(progress)
             return kept == len(rows)
-        except BaseException:
+        except BaseException as error:
             with suppress(Exception):
                 pass_on(progress)
+            if len(rows) == 1 and isinstance(error, SHAPE_ERRORS):
+                self._advise_on_one_row(error)
             raise
+        finally:
+            self.keys_set |= progress.keys_set
         self.knows_layout |= not progress.is_layout_in_doubt
+        self.takes_one_row |= len(rows) == 1
         keep(batch)
         return True
+
+    def _advise_on_one_row(self, error: BaseException) -> None:
+        """NSGA-II never gives a vectorised model a single point, so its author may never have tried one."""
+        if self.algorithm.problem.elementwise or self.takes_one_row or not self.keys_set:
+            return
+        size = next(size for size in itertools.count(LEAST_ADVISED_BATCH) if size not in self.shape.sizes)
+        note = (
+            "The model raised this at its first batch of a single row, and has taken larger ones. If it "
+            "cannot take one row, as after a squeeze(), mend that, or have the batches filled with "
+            f"MOSQP(n_offsprings={size})."
+        )
+        notes = vars(error).setdefault("__notes__", [])  # add_note() needs Python 3.11
+        if note not in notes:
+            notes.append(note)
+
+    def require_outputs(self, values: Array, *, is_final: bool) -> None:
+        """Refuse a model that leaves out an output, given its values (k, n_rows) at the starts so far.
+
+        pymoo stands +inf for such an output, and so may a model that fails. Where the model has run here, we
+        have seen which it was. Otherwise +inf is taken for a failure if F has it too.
+        """
+        is_inf, F = values == np.inf, values[:, : self.shape.n_obj]
+        if not (is_final or np.isfinite(F).all(1).any()):  # a model may return early where it fails
+            return
+        may_have_failed = not self.has_run and (F == np.inf).any()
+        for key, where in self.shape.outputs.items():
+            if is_inf[:, where].all() and key not in self.keys_set and not may_have_failed:
+                raise ValueError(
+                    f"The problem declares {where.stop - where.start} value(s) of {key}, but out['{key}'] "
+                    "was never set. Set it in _evaluate, or correct the count."
+                )
 
     def _run(self, wanted: Request, rows: Integers, progress: Progress) -> Batch:
         designs = self.designs.at(wanted.points(rows))

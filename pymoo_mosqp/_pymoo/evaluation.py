@@ -17,7 +17,7 @@ from .._model.shape import Shape
 from .._table import Array, cells, empty_cells
 from .backend import keeping_backend
 from .designs import STANDARD_KEYS
-from .runner import Progress, counted, doubt_layout
+from .runner import Progress, counted, watch_outputs
 from .watching import checking_shapes, sparse_advice
 
 
@@ -41,12 +41,12 @@ def run_problem(
 
     def run() -> Mapping[str, Any]:
         if is_plain(evaluator):
-            with checking_shapes(problem, doubt_layout):
+            with checking_shapes(problem, watch_outputs):
                 return problem.evaluate(
                     designs, return_values_of=keys, return_as_dictionary=True, algorithm=algorithm
                 )
         population = Population.new(X=designs)
-        with checking_shapes(problem, doubt_layout, fills_gradients=True):
+        with checking_shapes(problem, watch_outputs, fills_gradients=True):
             evaluator.eval(problem, population, algorithm=algorithm, evaluate_values_of=keys)
         return outputs_of(population, shape)
 

@@ -111,8 +111,14 @@ class Evaluations:
                 return wanted.X[rows]
             elif not self._evaluate(wanted, rows):
                 return None
+            self._require_outputs(is_final=False)
             self._record(wanted)
+        self._require_outputs(is_final=True)
         return wanted
+
+    def _require_outputs(self, *, is_final: bool) -> None:
+        if self.generation == 1 and len(starts := self.journal.fresh()):
+            self.caller.require_outputs(starts.values, is_final=is_final)
 
     def close_generation(self, run: MethodRun | None) -> None:
         self.journal = self.journal.closed(run)

@@ -13,6 +13,7 @@ import numpy as np
 from pymoo.core.operator import Operator
 
 from .._region import checked_limits
+from .limits import MAX_POP_SIZE
 from .sampling import given_starts
 
 PYMOO_KEYWORDS = (
@@ -69,6 +70,11 @@ def check_values(options: Mapping[str, Any]) -> None:
             )
         if name in COUNTS and not (number and isinstance(value, Integral) and int(value) >= 1):
             raise ValueError(f"{name}={value!r} must be a whole number, at least 1.")
+        if name == "n_offsprings" and value > MAX_POP_SIZE:
+            raise ValueError(
+                f"n_offsprings={value!r} is too large; the limit is {MAX_POP_SIZE:,}. "
+                "Set it to the number of workers."
+            )
         if name in UPPER_LIMITS and not (number and 0 < value < UPPER_LIMITS[name]):
             raise ValueError(f"{name}={value!r} must be a number above 0 and below {UPPER_LIMITS[name]}.")
         if name == "sampling":

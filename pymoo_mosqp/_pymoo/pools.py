@@ -109,14 +109,30 @@ class Workers:
 
 def workers_of(runner: Any) -> Workers | None:
     """None for any other runner, which takes whole calls."""
-    if type(runner) is StarmapParallelization:
-        starmap = getattr(runner, "starmap", None)
-        if getattr(starmap, "__func__", None) is Pool.starmap:
-            return Workers(PoolExecutor(runner.starmap.__self__))
-    if type(runner) is DaskParallelization and hasattr(getattr(runner, "client", None), "get_executor"):
+    if (pool := _pool_of(runner)) is not None:
+        return Workers(PoolExecutor(pool))
+    if (client := _client_of(runner)) is not None:
         # A pure job would be answered from Dask's memory, which hides a model's noise.
-        return Workers(runner.client.get_executor(pure=False), lambda: sum(runner.client.nthreads().values()))
+        return Workers(client.get_executor(pure=False), lambda: sum(client.nthreads().values()))
     return None
+
+
+def has_lost_its_workers(runner: Any) -> bool:
+    if (pool := _pool_of(runner)) is not None:
+        return bool(pool._state != "RUN")
+    if (client := _client_of(runner)) is not None:
+        return client.status in ("closing", "closed")
+    return type(runner) in (StarmapParallelization, DaskParallelization) and not vars(runner)
+
+
+def _pool_of(runner: Any) -> Any:
+    starmap: Any = getattr(runner, "starmap", None) if type(runner) is StarmapParallelization else None
+    return starmap.__self__ if getattr(starmap, "__func__", None) is Pool.starmap else None
+
+
+def _client_of(runner: Any) -> Any:
+    client = getattr(runner, "client", None) if type(runner) is DaskParallelization else None
+    return client if hasattr(client, "get_executor") else None
 
 
 @dataclass

@@ -15,12 +15,17 @@ from pymoo.core.problem import LoopedElementwiseEvaluation
 
 from .._table import Array
 from .designs import GRADIENT_KEYS
-from .pools import Jobs, Patience, Workers, workers_of
+from .pools import Jobs, Patience, Workers, has_lost_its_workers, workers_of
 from .watching import refuse_sparse, replaced, sparse_advice
 from .wrappers import layers
 
 Outputs = dict[str, Any]
 NUMBERS = {float, int, np.float64}
+NO_WORKERS = (
+    "The problem's pool or cluster has closed, or was dropped by a copy or a pickle. Give it another, as in "
+    "result.problem.elementwise_runner = StarmapParallelization(pool.starmap), or pymoo's "
+    "LoopedElementwiseEvaluation() to run the model here."
+)
 
 
 class CutShort(BaseException):
@@ -33,7 +38,8 @@ class Progress:
 
     on_arrival: Callable[[Progress], None] = lambda _: None  # is told of values while others are to come
     patience: Patience = field(default_factory=Patience)
-    started: int = 0  # points
+    started: int | None = None  # points; None where only the end of the call shows how many
+    keys_set: set[str] = field(default_factory=set)  # the outputs to which the model has given a value
     points: Array | None = None  # as the runner got them
     finished: dict[int, Outputs] = field(default_factory=dict)  # by their rows in `points`, until passed on
     failures: dict[int, _Failure] = field(default_factory=dict)  # of workers, by the same rows
@@ -48,6 +54,11 @@ class Progress:
             self.failures[row] = outcome
         else:
             self.finished[row] = outcome
+            self.note_keys(outcome)
+
+    def note_keys(self, out: Any) -> None:
+        if isinstance(out, dict):
+            self.keys_set.update(key for key in "FGH" if out.get(key) is not None)
 
     def rows_done(self, count: int) -> list[int]:
         """Which of the call's points have finished, if the runner got just those."""
@@ -69,9 +80,11 @@ class Progress:
 PROGRESS: ContextVar[Progress] = ContextVar("progress")  # threads may share a problem
 
 
-def doubt_layout() -> None:
+def watch_outputs(out: Outputs, *, is_layout_in_doubt: bool) -> None:
+    """Note what a vectorised problem has returned."""
     if (progress := PROGRESS.get(None)) is not None:
-        progress.is_layout_in_doubt = True
+        progress.note_keys(out)
+        progress.is_layout_in_doubt |= is_layout_in_doubt
 
 
 class Runner:
@@ -88,6 +101,9 @@ class Runner:
             return progress.hand_back(X)
         progress.points = np.array(X) if isinstance(X, np.ndarray) else None
         progress.finished, progress.failures = {}, {}
+        if has_lost_its_workers(self.runner):
+            progress.started = progress.started or 0
+            raise ValueError(NO_WORKERS)
         if self.is_serial:
             _run_in_turn(function, X, progress)
         elif (workers := workers_of(self.runner)) is not None:
@@ -111,9 +127,9 @@ def _run_in_turn(function: Callable[[Any], Outputs], X: Array, progress: Progres
     for row, x in enumerate(X):
         if row:
             progress.on_arrival(progress)
-        progress.started += 1
+        progress.started = (progress.started or 0) + 1
         refuse_sparse(out := _copied(function(x)))
-        progress.finished[row] = out
+        progress.take(row, out)
 
 
 def _run_on_workers(workers: Workers, job: _Job, X: Array, progress: Progress) -> None:
@@ -124,7 +140,7 @@ def _run_on_workers(workers: Workers, job: _Job, X: Array, progress: Progress) -
             if jobs.out:
                 progress.on_arrival(progress)
     finally:
-        progress.started += jobs.abandon()
+        progress.started = (progress.started or 0) + jobs.abandon()
 
 
 def has_runner(problem: Any) -> bool:
@@ -153,7 +169,7 @@ def counted(problem: Any, evaluator: Any, count: int, progress: Progress) -> Ite
             with np.errstate(**quiet):
                 yield
         except BaseException as error:
-            count = min(count, progress.started or count)
+            count = count if progress.started is None else min(count, progress.started)
             if type(error) is Exception and error.args and str(error.args[0]).startswith("Problem Error"):
                 key = error.args[0].split()[2]
                 advice = f" If {sparse_advice(key)}" if key in GRADIENT_KEYS else ""

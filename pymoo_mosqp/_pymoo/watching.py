@@ -32,32 +32,30 @@ def refuse_sparse(out: Any) -> None:
 
 @contextmanager
 def checking_shapes(
-    problem: Any, on_doubt: Callable[[], None], *, fills_gradients: bool = False
+    problem: Any, watch: Callable[..., None], *, fills_gradients: bool = False
 ) -> Iterator[None]:
     """Refuse a transposed output, which pymoo would scramble, and keep it from filling in dense gradients.
 
-    `on_doubt` is told of an output whose shape does not show that it has a row for each point.
+    `watch` gets the outputs, and whether a shape leaves it in doubt that they have a row for each point.
     """
     with ExitStack() as stack:
         for layer in layers(problem):
             if not layer.elementwise:
                 stack.enter_context(
-                    replaced(
-                        layer, "_format_dict", partial(_checked_format, layer, on_doubt, fills_gradients)
-                    )
+                    replaced(layer, "_format_dict", partial(_checked_format, layer, watch, fills_gradients))
                 )
         yield
 
 
 def _checked_format(
     problem: Any,
-    on_doubt: Callable[[], None],
+    watch: Callable[..., None],
     fills_gradients: bool,
     out: dict[str, Any],
     count: int,
     keys: list[str],
 ) -> Any:
-    shapes = default_shape(problem, count)
+    shapes, is_in_doubt = default_shape(problem, count), False
     for key in "FGH":
         value = out.get(key)
         want = shapes[key]
@@ -70,9 +68,9 @@ def _checked_format(
                 f"out['{key}'] is a list of {count} rows, but pymoo reads a list as columns, and would "
                 "mix up the designs' values. Write np.array(rows)."
             )
-        if value is not None and want[1] > 1 and not _shows_its_rows(value, want):
-            on_doubt()
+        is_in_doubt |= value is not None and want[1] > 1 and not _shows_its_rows(value, want)
     refuse_sparse(out)
+    watch(out, is_layout_in_doubt=is_in_doubt)
     filled = [key for key in keys if fills_gradients or key not in GRADIENT_KEYS]
     return type(problem)._format_dict(problem, out, count, filled)
 
