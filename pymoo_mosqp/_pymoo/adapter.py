@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import pickle
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
 import cloudpickle
 import numpy as np
+from pymoo.core.individual import Individual
 from pymoo.core.problem import Problem
 from pymoo.core.variable import Binary, Integer, Real
 from scipy import sparse
@@ -17,6 +19,8 @@ from scipy import sparse
 from .._matrices import Matrix, is_sparse, rows_of_entries, submatrix, with_entries
 from .._model.shape import without_huge
 from .._table import Array, Mask
+from .baseline import Baseline, trial_points
+from .designs import OUR_FIELDS, STANDARD_KEYS
 from .variables import are_named, as_numbers
 from .wrappers import layers
 
@@ -42,6 +46,7 @@ class Outputs:
     upper: Array
     are_maximised: Mask | bool = False
     are_linear: Mask | bool = False  # of the constraints
+    further: list[str] = field(default_factory=list)  # quantities that are only reported
 
 
 class Adapter(Problem):
@@ -53,17 +58,22 @@ class Adapter(Problem):
 
     tool: ClassVar[str]
     is_vectorised: ClassVar[bool] = True
+    has_snapshot: ClassVar[bool] = True  # or else the recipe is the user's own model, and changes with it
+    remark: str = ""  # a sentence for the result's message
+    output_names: Sequence[str] = ()  # of the further outputs
     _model: Any = None  # the user's own, which a pickle leaves behind
 
     def __init__(self, recipe: Any, variables: Variables, outputs: Outputs, **kwargs: Any) -> None:
         if not (variables.names and outputs.objectives):
             raise ValueError(f"The model has no {'free variable' if outputs.objectives else 'objective'}.")
-        self._recipe, self._settings_then = recipe, self._settings()
+        self._recipe = recipe
         self._counts = len(variables.names), len(outputs.objectives) + len(outputs.constraints)
         self.objective_names = _distinct(outputs.objectives, TABLE_COLUMNS, "objective")
-        taken = *TABLE_COLUMNS, *self.objective_names
+        taken: tuple[str, ...] = *TABLE_COLUMNS, *self.objective_names
         self.variable_names = _distinct(variables.names, taken, "variable")
-        self.constraint_names = _distinct(outputs.constraints, (*taken, *self.variable_names), "constraint")
+        taken = *taken, *self.variable_names
+        self.constraint_names = _distinct(outputs.constraints, taken, "constraint")
+        self.output_names = _distinct(outputs.further, (*taken, *self.constraint_names), "output")
 
         are_bounds = self._take_bounds(variables, outputs)
         xl, xu = variables.lower, variables.upper
@@ -77,11 +87,13 @@ class Adapter(Problem):
             layout = {"vars": dict(zip(self.variable_names, kinds))}
         elementwise = not self.is_vectorised or "elementwise_runner" in kwargs
         super().__init__(**layout, **counts, elementwise=elementwise, **kwargs)
+        points = trial_points(xl, xu, self.x0, variables.are_integers)
+        self._baseline = Baseline.of(self._settings(), self._live_outputs, points)
 
     # What a subclass supplies
 
     def _outputs(self, X: Array) -> Array:
-        """(k, outputs), with NaN where the model fails."""
+        """(k, outputs + further outputs), with NaN where the model fails."""
         raise NotImplementedError
 
     def _jacobian(self, x: Array) -> Matrix:
@@ -94,11 +106,18 @@ class Adapter(Problem):
 
     def _linearised(self, x: Array) -> tuple[Matrix, Array]:
         """The Jacobian and the values, of which only the linear constraints' rows are read."""
-        return self._jacobian(x), self._outputs(x[None])[0]
+        return self._jacobian(x), self._outputs(x[None])[0, : self._counts[1]]
 
     def _settings(self) -> list[Any]:
-        """What a user may change in the model between two runs, such as its parameters."""
+        """What a user may change in the model between two runs, such as its parameters and limits."""
         return []
+
+    def _live_outputs(self, x: Array) -> Array | None:
+        """(outputs,), from the user's model as it is now, by the tool's own evaluation.
+
+        It must leave the model as it was. `__init__` calls it at two points, and so does `require_current`.
+        """
+        return None
 
     def contents(self) -> Any:
         """What determines the outputs, for a fingerprint. It is the same whenever the script is run."""
@@ -157,6 +176,8 @@ class Adapter(Problem):
         values[failed] = np.inf
         ends = np.cumsum([self.n_obj, self.n_ieq_constr])
         out.update(zip("FGH", np.split(values[0] if self.elementwise else values, ends, axis=-1)))
+        further = outputs[:, self._counts[1] :]
+        out.update(zip(self.output_fields, further[0] if self.elementwise else further.T))
 
     def jacobian(self, x: Array) -> Matrix:
         """The derivatives of F, G and H at one point, as one matrix."""
@@ -171,6 +192,12 @@ class Adapter(Problem):
         return self._hessian(x, np.bincount(self._rows, signed, self._counts[1]))
 
     # And back
+
+    @cached_property
+    def output_fields(self) -> list[str]:
+        """The members' fields that hold the further outputs. pymoo's own fields keep their meaning."""
+        taken = {*STANDARD_KEYS, *OUR_FIELDS, *vars(Individual()), *dir(Individual), "n_gen", "n_iter"}
+        return [f"model_{name}" if name in taken else name for name in self.output_names]
 
     def constraint_values(self, values: Array) -> dict[str, Array]:
         """The model's own constraints, from the columns of G and H."""
@@ -203,7 +230,7 @@ class Adapter(Problem):
 
     def require_current(self) -> None:
         """A run of the old snapshot would pass for one of the model as it is now."""
-        if self._model is not None and self._settings() != self._settings_then:
+        if self._model is not None and not self._baseline.holds_for(self._settings(), self._live_outputs):
             raise ValueError(
                 f"The {self.tool} model has changed since this problem was made of it. "
                 f"Make a new {type(self).__name__} after each change of a parameter or a limit."
@@ -229,7 +256,7 @@ class Adapter(Problem):
             return f"{type(error).__name__}: {error}"
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**super().__getstate__(), "_model": None, "_settings_then": None}
+        state = {**super().__getstate__(), "_model": None, "_baseline": None}
         plain = {k: v for k, v in state.items() if not isinstance(getattr(type(self), k, 0), cached_property)}
         return {**plain, "_sealed": self._sealed}
 

@@ -24,7 +24,7 @@ from .._model.shape import Shape
 from .._run import MethodRun
 from .._table import Array
 from . import pickling, report
-from .adapter import Adapter, in_its_names
+from .adapter import Adapter, adapter_of, in_its_names
 from .crash import attach_result
 from .evaluations import Evaluations
 from .functions import adapter_in_use
@@ -299,6 +299,9 @@ class Driver(Algorithm):
         result = super().result()
         result.success, message = report.verdict(evaluations.journal.snapshot(), self._ending())
         result.message = in_its_names(self.problem, f"{message} {evaluations.remark}".rstrip())
+        adapter = adapter_of(self.problem)
+        if adapter is not None and adapter.remark:
+            result.message += f" {adapter.remark}"
         result.algorithm = self
         return result
 

@@ -34,6 +34,7 @@ class Sheet:
     objectives: dict[str, Array]  # in the model's own sense
     senses: Array  # -1 for those that it maximises
     constraints: dict[str, Array]  # G and then H, or an adapter's own
+    outputs: dict[str, Array]  # an adapter's further ones
     status: Cells
     weights: Array  # (k, n_obj)
     X: Array  # (k, n_var) as numbers
@@ -86,6 +87,7 @@ class Sheet:
         at_bounds = binding_bounds(X, field("bound_multipliers", n), lower, upper) & movable
         values = np.hstack([G, field("H", shape.n_eq)])
         own = adapter.constraint_values(values) if adapter and constraints is None else None
+        further = zip(adapter.output_names, adapter.output_fields) if adapter else ()
         of_bounds = [
             (replace(profile, after=f"{profile.after} at {side}"), marks[:, profile.columns])
             for profile in profiles(x_names)
@@ -98,6 +100,7 @@ class Sheet:
             objectives=dict(zip(f_names, (labels.senses * F).T)),
             senses=labels.senses,
             constraints=own or dict(zip(c_names, values.T)),
+            outputs={name: field(key, 1)[:, 0] for name, key in further},
             status=np.array([members[row].get("status") for row in rows], dtype=object),
             weights=weights,
             X=X,

@@ -18,10 +18,10 @@ def to_frame(
 ) -> pd.DataFrame:
     """A pandas table with a row for each design, sorted by the first objective.
 
-    The columns are the variables, the objectives, the constraints, `status`, a `weight_...` for each
-    objective, with two objectives the front's `slope`, and `binding`, which names the active inequalities
-    and bounds. The index is the design's row in ``result.X``. The slope comes from the weights, and is
-    extrapolated at the two ends. It is called `front_slope` if you have taken its name.
+    The columns are the variables, the objectives, the constraints, an adapter's `outputs`, `status`, a
+    `weight_...` for each objective, with two objectives the front's `slope`, and `binding`, which names the
+    active inequalities and bounds. The index is the design's row in ``result.X``. The slope comes from the
+    weights, and is extrapolated at the two ends. It is called `front_slope` if you have taken its name.
 
     Parameters
     ----------
@@ -50,6 +50,7 @@ def to_frame(
         *sheet.variables.items(),
         *sheet.objectives.items(),
         *sheet.constraints.items(),
+        *sheet.outputs.items(),
         ("status", sheet.status),
         *zip((f"weight_{name}" for name in sheet.objectives), sheet.weights.T),
         ("binding", [", ".join(sheet.binding(row)) for row in range(len(sheet.rows))]),
