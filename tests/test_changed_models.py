@@ -81,7 +81,7 @@ def test_each_restart_checks_three_other_designs_and_one_inside_the_front(store)
             warnings.simplefilter("error")
             assert_same_run(run(problem := Plant(), store), first)
         X = np.frombuffer(b"".join(problem.seen)).reshape(3, 3)
-        assert ((np.ptp(X, axis=1) < 0.1) & (np.abs(X[:, 0] - 0.5) < 0.499)).any()
+        assert ((np.ptp(X, axis=1) < 0.3) & (np.abs(X[:, 0] - 0.5) < 0.49)).any()
         checks += problem.seen
     assert len(set(checks)) >= 7
 

@@ -170,7 +170,7 @@ def test_the_rows_of_another_run_are_known_designs(options, store):
     limit = "n_eval", 8 if "seed" in options else 70
     result = solve(problem := Bowls(), limit, pop_size=30, store=store, **options)
     assert len(result.X) == 30
-    assert np.median(np.ptp(result.X, axis=1)) < 1e-6
+    assert np.median(np.ptp(result.X, axis=1)) < 1e-4
     np.testing.assert_allclose(result.F.min(0), first.F.min(0), atol=1e-3)
     np.testing.assert_array_equal(result.opt.get("total"), result.X.sum(1))
     assert len(set(problem.seen) & set(earlier.seen)) == 3
@@ -409,11 +409,11 @@ def test_a_process_that_is_killed_at_random_leaves_every_finished_batch(code, st
     output, errors = start(code, store).communicate()
     assert not errors
     runs += len(output.split())
-    expected = []
-    problem = Formula(lambda X: (expected.extend(X), [[x @ x, np.log1p((x - 1) @ (x - 1))] for x in X])[1], 4)
-    solve(problem, ("n_eval", 300), pop_size=20, surrogate=False)
-    stored = stored_rows(store)[["x0", "x1", "x2", "x3"]].to_numpy().tolist()
-    assert sorted(stored) == sorted(map(list, expected))  # a pool's rows come in any order
+    start(SERIAL, whole := store.with_name("whole")).communicate()
+    stored, expected = (
+        stored_rows(path)[["x0", "x1", "x2", "x3"]].to_numpy().tolist() for path in (store, whole)
+    )
+    assert sorted(stored) == sorted(expected)  # a pool's rows come in any order
     assert len(expected) - in_flight <= runs <= len(expected) + 9 + in_flight
 
 

@@ -170,7 +170,9 @@ def test_a_file_that_outgrows_its_cap_keeps_its_designs_longest(slow, tmp_path, 
     rows = stored_rows(path)
     assert path.stat().st_size < 70_000
     assert 50 < len(rows) < 500
-    assert (rows["kind"] == "design").mean() > 0.6
+    assert (rows["kind"] == "design").sum() > 50
+    first = rows.groupby("kind")["id"].min()
+    assert first["design"] < first.get("probe", np.inf)
 
 
 def test_a_failed_write_ends_no_run_and_hides_no_exception(slow, tmp_path):

@@ -9,13 +9,15 @@ import moocore
 import numpy as np
 
 from .._front.archive import first_copies
-from .._front.selection import spread_out
+from .._front.selection import distance_to, spread_out
 from .._model.agreement import FIRST_CHECKS
 from .._model.shape import Shape
 from .._table import Array, Integers, empty_cells, joined
 from .rows import Rows
 from .store import Store
 from .trust import Trust
+
+INSIDE = 0.1  # of the front's range, from its ends, which many changes leave as they are
 
 
 def all_values(store: Store, designs: Rows) -> Rows:
@@ -52,9 +54,10 @@ def _best(shape: Shape, rows: Rows) -> Integers:
 def trusted_samples(shape: Shape, rows: Rows, turn: int) -> Rows:
     """Three designs: from inside the front, from one of its ends, and from anywhere. Each turn has others."""
     front = _best(shape, rows)
-    ends = np.unique(front[rows.values[front, : shape.n_obj].argmin(0)]) if len(front) else front
-    inside = np.setdiff1d(front, ends)
-    others = np.setdiff1d(np.arange(len(rows)), front)
+    F = _in_unit_box(rows.values[front, : shape.n_obj])
+    minima = np.unique(F.argmin(0)) if len(front) else front
+    inside, ends = front[distance_to(F, F[minima]) > INSIDE], front[minima]
+    others = np.setdiff1d(np.arange(len(rows)), np.concatenate([inside, ends]))
     rng = np.random.default_rng(0)
     groups = [np.roll(rng.permutation(group), -turn) for group in (inside, ends, others)]
     order = np.concatenate([*(group[:1] for group in groups), *groups[::-1]])
