@@ -206,3 +206,35 @@ def test_nsga2_can_rank_designs_at_which_the_model_fails():
     opti.subject_to([opti.bounded(-3, x, 1), ca.sqrt(x[0]) + x[1] <= 2])
     result = minimize(CasadiProblem(opti, [x[0] + x[1] ** 2, -x[0]]), NSGA2(20), ("n_gen", 10), seed=1)
     assert (result.X[:, 0] >= 0).all()
+
+
+class Gain(ca.Callback):
+    """A part of a model that has no parameter that an adapter could read."""
+
+    def __init__(self, noise):
+        super().__init__()
+        self.factor, self.noise, self.rng = 1.0, noise, np.random.default_rng(0)
+        self.construct("gain", {})
+
+    def eval(self, arguments):
+        return [self.factor * arguments[0] + self.noise * self.rng.normal()]
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6])
+def test_a_change_of_behaviour_is_noticed_and_noise_is_none(noise):
+    opti, gain = ca.Opti(), Gain(noise)
+    x = opti.variable()  # whose guess of 0 hides the factor
+    problem = CasadiProblem(opti, [gain(x), x**2])
+    MOSQP().setup(problem)
+    gain.factor = 2.0
+    with pytest.raises(ValueError, match="has changed since"):
+        MOSQP().setup(problem)
+
+
+def test_a_binary_variable_admits_the_surrogate():
+    m = pe.ConcreteModel()
+    m.x, m.on = pe.Var(bounds=(0, 1)), pe.Var(within=pe.Binary)
+    m.f, m.g = pe.Objective(expr=m.x**2 + 1 - m.on), pe.Objective(expr=(m.x - 1) ** 2)
+    result = solve(PyomoProblem(m), ("n_eval", 30), pop_size=5, surrogate=True, gradient="forward")
+    assert "surrogate" in result.message
+    assert np.mean([design["on"] for design in result.X]) > 0.5

@@ -1,11 +1,13 @@
 """What CasADi's users write."""
 
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
 from formulas import count, solve
 
-from pymoo_mosqp import design_at, plot_front, to_frame
+from pymoo_mosqp import MOSQP, design_at, plot_front, to_frame
 from pymoo_mosqp.adapters import CasadiProblem
 
 
@@ -125,3 +127,77 @@ def test_what_cannot_be_taken_is_refused_by_name():
     opti.subject_to(S >= 0)
     with pytest.raises(ValueError, match="semidefinite"):
         CasadiProblem(opti, x)
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (3, 1), (2, 3), (3, 3)])
+def test_a_parameter_keeps_its_shape(shape):
+    opti, rng = ca.Opti(), np.random.default_rng(0)
+    x, y, p = opti.variable(*shape), opti.variable(), opti.parameter(*shape)
+    opti.set_value(p, prices := rng.uniform(1, 2, shape))
+    problem = CasadiProblem(opti, [ca.sum1(ca.sum2(p * x)) + y, y**2])
+    amounts = rng.uniform(size=shape)
+    assert problem.evaluate(np.r_[amounts.ravel("F"), 0])[0] == pytest.approx((prices * amounts).sum())
+
+
+JUMPS = {
+    "if_else": lambda x: x + ca.if_else(x > 1, 2, 0),
+    "ceil": lambda x: x + ca.ceil(x),
+    "sign": lambda x: x + ca.sign(x - 1),
+    "fmod": lambda x: ca.fmod(x, 5),
+    "remainder": lambda x: ca.remainder(x, 9),
+    "comparison": lambda x: x + (x >= 2),
+}
+
+
+@pytest.mark.parametrize("jump", JUMPS)
+@pytest.mark.parametrize("n_var", [2, 40], ids=["expanded", "with a large matrix"])
+def test_a_row_with_a_jump_is_no_bound(jump, n_var):
+    opti = ca.Opti()
+    x = opti.variable(n_var)
+    opti.subject_to([JUMPS[jump](x[0]) <= 4, -(x[1] - 1) / 2 <= 1])
+    problem = CasadiProblem(opti, [x[0], ca.sumsqr(np.ones((n_var, n_var)) @ x)])
+    assert problem.n_ieq_constr == 1
+    assert (problem.xl[:2].tolist(), problem.xu[0]) == ([-np.inf, -1], np.inf)
+
+
+@pytest.mark.parametrize("change", ["objective", "limit", "output", "constraints", "domain"])
+def test_each_kind_of_change_is_noticed(change):
+    opti = ca.Opti()
+    x = opti.variable(2)
+    parameters = {name: opti.parameter() for name in ("objective", "limit", "output")}
+    for parameter in parameters.values():
+        opti.set_value(parameter, 1)
+    opti.subject_to(x[0] + x[1] <= parameters["limit"])
+    goals = [ca.sumsqr(x), ca.if_else(x[0] > 50, parameters["objective"], 0) - x[0]]
+    problem = CasadiProblem(opti, goals, outputs={"bill": parameters["output"] * x[0]})
+    problem.load([3, 4])
+    opti.minimize(goals[0])
+    MOSQP().setup(problem)
+    if change == "constraints":  # as many, and with the same limits
+        opti.subject_to()
+        opti.subject_to(x[0] - x[1] <= parameters["limit"])
+    elif change == "domain":
+        opti.set_domain(x, "integer")
+    else:
+        opti.set_value(parameters[change], 2)
+    with pytest.raises(ValueError, match="has changed since"):
+        MOSQP().setup(problem)
+
+
+def test_scaled_variables_and_outputs_have_their_own_names():
+    opti = ca.Opti()
+    raw, logarithms = opti.variable(), opti.variable(2)
+    depth, chords = -3 * raw, ca.exp(2 * logarithms)
+    opti.subject_to([opti.bounded(0, depth, 12), logarithms >= 0.5])
+    goals = {"cost": depth**2 + ca.sum1(chords), "loss": -depth}
+    names = {"depth": depth, "chord": chords}
+    problem = CasadiProblem(opti, goals, names, outputs={"area": depth * chords})
+    result = solve(problem, pop_size=5)
+    table = to_frame(pickle.loads(pickle.dumps(result)))
+    assert table["depth"].to_numpy() == pytest.approx(-3 * result.X[table.index, 0])
+    assert table["chord[1]"].to_numpy() == pytest.approx(np.e, rel=1e-3)
+    assert table["area[1]"].to_numpy() == pytest.approx(table["depth"] * table["chord[1]"])
+    assert "depth at max" in table["binding"].iloc[-1]
+    panel = {ax.get_ylabel(): ax for ax in plot_front(result).axes}["depth"]
+    assert max(max(line.get_ydata()) for line in panel.lines) == pytest.approx(12)
+    assert design_at(result, {"loss": -5}).get("depth") == pytest.approx(5)

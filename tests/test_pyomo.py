@@ -1,5 +1,7 @@
 """What Pyomo's users write."""
 
+import pickle
+
 import numpy as np
 import pyomo.environ as pe
 import pytest
@@ -7,8 +9,9 @@ from formulas import count, solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyomo import dae, gdp, mpec
+from runs import assert_same_run
 
-from pymoo_mosqp import design_at, plot_front, to_frame
+from pymoo_mosqp import MOSQP, design_at, plot_front, to_frame
 from pymoo_mosqp.adapters import PyomoProblem
 
 
@@ -35,7 +38,9 @@ def test_blocks_fixed_variables_and_deactivated_parts():
 
     problem = PyomoProblem(m)
     assert problem.variable_names == ["x", "y", "unit[1].z"]
-    assert np.hstack(problem.evaluate(np.array([1.0, 0, 1]))).tolist() == [1, 0, -3, 2]
+    F, G = problem.evaluate(np.array([1.0, 0, 1]))
+    assert F.tolist() == [1, 0]
+    assert G.tolist() == pytest.approx([-3 - 1e-8, 2 - 2e-8], abs=1e-14)
     table = to_frame(solve(problem, pop_size=5))
     assert table["unit[1].band"].to_numpy() == pytest.approx(3 * table["unit[1].z"] + table["x"] ** 2)
     assert (m.x.value, m.unit[1].z.value) == (0.3, None)
@@ -155,3 +160,118 @@ def test_a_model_needs_an_instance_and_an_objective_but_no_guess():
     m.g.deactivate()
     with pytest.raises(ValueError, match="no objective"):
         PyomoProblem(m)
+
+
+@pytest.mark.parametrize(
+    "guarded",
+    [
+        lambda m: pe.Expr_if(m.flow >= 1e-9, 1 / m.flow, 0),
+        lambda m: pe.Expr_if(m.zero <= 0, 0, pe.log(m.zero)),
+        lambda m: pe.Expr_if(m.zero >= 1, m.idle * (m.zero - 1) ** 0.5 + m.x / m.zero, 0),
+        lambda m: pe.Expr_if(m.x >= 5, 1 / m.flow, 0),
+        lambda m: pe.Expr_if(m.x >= 5, pe.sqrt(m.x - 5), 0),
+        lambda m: pe.Expr_if(pe.Expr_if(m.flow == 0, 0, 1 / m.flow) >= 1, m.ratio, 0),
+    ],
+)
+def test_a_guard_guards(guarded):
+    m = two_goals()
+    m.flow, m.idle, m.zero = pe.Var(), pe.Var(), pe.Param(initialize=0, mutable=True)
+    m.flow.fix(0)
+    m.ratio = pe.Expression(expr=1 / m.flow)
+    m.f.set_value(m.f.expr + guarded(m))
+    m.most = pe.Constraint(expr=m.x + m.y + guarded(m) <= 3)
+    problem, x = PyomoProblem(m), np.array([1.0, 0.5])
+    assert problem.evaluate(x)[0].tolist() == [1.25, 0.25]
+    assert problem.jacobian(x).tolist() == [[2, 1], [0, 1], [1, 1]]
+
+
+def test_what_is_undefined_without_a_guard_is_named():
+    m = two_goals()
+    m.most = pe.Constraint(expr=m.x + 1 / (m.p - 1) <= 3)
+    with pytest.raises(ValueError, match=r"'most' is undefined at every point.*division by zero"):
+        PyomoProblem(m)
+
+
+CHANGES = {
+    "expression": lambda m: m.target.set_value(3),
+    "expression far from the guess": lambda m: m.surcharge.set_value(5),
+    "expression in an output": lambda m: m.price.set_value(2 * m.y),
+    "variable in an output": lambda m: m.idle.set_value(2),
+    "limit": lambda m: m.most.set_value(2),
+    "constraint": lambda m: m.band.deactivate(),
+    "inactive objective": lambda m: m.g.set_value(m.x),
+    "sense": lambda m: m.g.set_sense(pe.maximize),
+    "bound": lambda m: m.x.setub(1),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_each_kind_of_change_is_noticed(change):
+    m = two_goals()
+    m.target, m.surcharge, m.most, m.price = (pe.Expression(expr=1) for _ in range(4))
+    m.idle = pe.Var(initialize=1)
+    m.g.set_value((m.x - m.target) ** 2 + pe.Expr_if(m.y >= 1.99, m.surcharge, 0))
+    m.g.deactivate()
+    m.band = pe.Constraint(expr=pe.inequality(-1, m.x + m.y, m.most))
+    problem = PyomoProblem(m, objectives=[m.f, m.g], outputs={"bill": m.price * m.idle})
+    problem.load([1, 1])
+    m.report = pe.Expression(expr=m.x + m.y)
+    m.g.activate()
+    MOSQP().setup(problem)
+    assert (m.x.value, m.y.value) == (1, 1)
+    CHANGES[change](m)
+    with pytest.raises(ValueError, match="has changed since"):
+        MOSQP().setup(problem)
+
+
+def test_inactive_objectives_are_named_unless_the_user_has_chosen():
+    m = two_goals()
+    m.g.deactivate()
+    assert "Inactive objectives were left out: g." in solve(PyomoProblem(m), pop_size=1).message
+    assert "Inactive" not in solve(PyomoProblem(m, objectives=[m.f]), pop_size=1).message
+    result = solve(PyomoProblem(m, objectives=[m.g, m.f]), pop_size=5)
+    assert result.F[:, 0] == pytest.approx((result.X[:, 0] - 1) ** 2, abs=1e-6)
+    assert not m.g.active
+
+
+@pytest.mark.parametrize(
+    ("objectives", "expected"),
+    [
+        (lambda m: m.goal, {"goal[a]": -1, "goal[b]": -2}),
+        (lambda m: {"gain": m.goal["b"], "size": m.x + m.y}, {"gain": -2, "size": 1.5}),
+        (lambda m: {"gain": m.goal}, {"gain[a]": -1, "gain[b]": -2}),
+        (lambda m: (m.x, m.x * m.y), {"x": 1, "f1": 0.5}),
+    ],
+)
+def test_objectives_come_in_several_forms(objectives, expected):
+    m = two_goals()
+    m.goal = pe.Objective(["a", "b"], rule={"a": m.x, "b": 4 * m.y}, sense=pe.maximize)
+    m.goal.deactivate()
+    problem = PyomoProblem(m, objectives=objectives(m))
+    assert dict(zip(problem.objective_names, problem.evaluate(np.array([1, 0.5])))) == expected
+
+
+def test_outputs_are_columns_and_fields_and_cost_nothing():
+    m = two_goals()
+    m.idle = pe.Var(initialize=7)
+    m.power = pe.Expression([2, 3], rule=lambda m, k: m.x**k)
+    m.rank, m.undefined = pe.Expression(expr=m.x + m.idle), pe.Expression(expr=pe.log(m.x - 5))
+    result = solve(PyomoProblem(m, outputs=[m.power, m.rank, m.undefined, m.x]), pop_size=5)
+    assert_same_run(result, solve(PyomoProblem(m), pop_size=5))
+    table = to_frame(pickle.loads(pickle.dumps(result)))
+    assert table["power[3]"].to_numpy() == pytest.approx(table["x"] ** 3)
+    assert table["rank"].to_numpy() == pytest.approx(table["x (output)"] + 7)
+    assert table["undefined"].isna().all()
+    assert result.opt.get("model_rank") == pytest.approx(result.X[:, 0] + 7)
+    assert design_at(result, {"f": 0.16}).get("power[2]") == pytest.approx(0.16, abs=1e-6)
+
+
+def test_objectives_and_outputs_must_be_expressions_of_the_model():
+    m = two_goals()
+    m.most = pe.Constraint(expr=m.x + m.y <= 1)
+    with pytest.raises(ValueError, match="objectives holds 'g', which is no part of this model"):
+        PyomoProblem(m, objectives=[m.f, (other := m.clone()).g, other.f])
+    with pytest.raises(TypeError, match="objectives holds the str 'f'"):
+        PyomoProblem(m, objectives=["f", "g"])
+    with pytest.raises(TypeError, match="outputs holds the ScalarConstraint 'most'"):
+        PyomoProblem(m, outputs=[m.most])

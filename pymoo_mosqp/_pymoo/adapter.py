@@ -21,6 +21,7 @@ from .._model.shape import without_huge
 from .._table import Array, Mask
 from .baseline import Baseline, trial_points
 from .designs import OUR_FIELDS, STANDARD_KEYS
+from .tolerance import ROUNDING, LinearRows, narrowed_bounds, tolerances_of
 from .variables import are_named, as_numbers
 from .wrappers import layers
 
@@ -34,6 +35,7 @@ class Variables:
     upper: Array
     guess: Array | None
     are_integers: Mask | bool = False
+    scaled: list[int] = field(default_factory=list)  # those whose names stand for a function of them
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Outputs:
 class Adapter(Problem):
     """Each value of F, G and H is sign * (output - limit), for one of the model's outputs.
 
+    Each G also has the row's tolerance taken off, so that every algorithm sees the same feasible set.
     A subclass evaluates the outputs from its `_recipe`: a snapshot of the model in the tool's own objects.
     All else is plain data, so a result opens even where the recipe cannot be pickled, or the tool is missing.
     """
@@ -61,7 +64,11 @@ class Adapter(Problem):
     has_snapshot: ClassVar[bool] = True  # or else the recipe is the user's own model, and changes with it
     remark: str = ""  # a sentence for the result's message
     output_names: Sequence[str] = ()  # of the further outputs
+    scaled_columns: Sequence[int] = ()  # of the variables that are shown as a function of themselves
+    scaled_bounds: Array = np.empty((2, 0))  # those functions' values at xl and at xu
     _model: Any = None  # the user's own, which a pickle leaves behind
+    _tolerances: Array | float = 0.0  # of G
+    _roundings: Matrix | None = None  # (n_ieq_constr, n_var); its product with |x| adds to those
 
     def __init__(self, recipe: Any, variables: Variables, outputs: Outputs, **kwargs: Any) -> None:
         if not (variables.names and outputs.objectives):
@@ -75,12 +82,12 @@ class Adapter(Problem):
         self.constraint_names = _distinct(outputs.constraints, taken, "constraint")
         self.output_names = _distinct(outputs.further, (*taken, *self.constraint_names), "output")
 
-        are_bounds = self._take_bounds(variables, outputs)
-        xl, xu = variables.lower, variables.upper
-        for i in np.flatnonzero(~(xl <= xu)):
-            raise ValueError(f"The limits {xl[i]:g} and {xu[i]:g} leave {variables.names[i]} no value.")
+        self.scaled_columns = variables.scaled
+
+        linear = self._linear_rows(variables, outputs)
+        xl, xu = _bounds(variables, outputs, linear)
         self.x0 = None if variables.guess is None else np.clip(variables.guess, xl, xu)
-        counts = self._arrange(outputs, ~are_bounds)
+        counts = self._arrange(outputs, ~linear.are_bounds)
         layout: dict[str, Any] = {"n_var": len(xl), "xl": xl, "xu": xu}
         if np.any(variables.are_integers):
             kinds = map(_declared, xl.tolist(), xu.tolist(), np.broadcast_to(variables.are_integers, len(xl)))
@@ -89,11 +96,12 @@ class Adapter(Problem):
         super().__init__(**layout, **counts, elementwise=elementwise, **kwargs)
         points = trial_points(xl, xu, self.x0, variables.are_integers)
         self._baseline = Baseline.of(self._settings(), self._live_outputs, points)
+        self._set_tolerances(linear, linear.sizes(xl, xu, self.x0))
 
     # What a subclass supplies
 
     def _outputs(self, X: Array) -> Array:
-        """(k, outputs + further outputs), with NaN where the model fails."""
+        """The outputs, further outputs and scaled variables of k points. NaN where the model fails."""
         raise NotImplementedError
 
     def _jacobian(self, x: Array) -> Matrix:
@@ -104,9 +112,15 @@ class Adapter(Problem):
         """(n_var, n_var), of the outputs' weighted sum."""
         raise NotImplementedError
 
-    def _linearised(self, x: Array) -> tuple[Matrix, Array]:
-        """The Jacobian and the values, of which only the linear constraints' rows are read."""
-        return self._jacobian(x), self._outputs(x[None])[0, : self._counts[1]]
+    def _linear_rows(self, variables: Variables, outputs: Outputs) -> LinearRows:
+        """The constraints that `outputs` marks as linear, from the model's derivatives at its guess."""
+        if not np.any(outputs.are_linear):
+            return LinearRows.none(len(outputs.constraints), len(variables.names))
+        x = np.zeros(len(variables.names)) if variables.guess is None else variables.guess
+        constraints = slice(len(outputs.objectives), self._counts[1])
+        slopes = sparse.csr_array(self._jacobian(x))[constraints]
+        intercepts = self._outputs(x[None])[0, constraints] - slopes @ x
+        return LinearRows.of(slopes, intercepts, outputs.are_linear)
 
     def _settings(self) -> list[Any]:
         """What a user may change in the model between two runs, such as its parameters and limits."""
@@ -133,24 +147,6 @@ class Adapter(Problem):
 
     # From the model's form to pymoo's
 
-    def _take_bounds(self, variables: Variables, outputs: Outputs) -> Mask:
-        """Narrow the bounds by the linear constraints on a single variable. Returns a mask of those."""
-        m, are_bounds = len(outputs.objectives), np.zeros(len(outputs.constraints), bool)
-        if not np.any(outputs.are_linear):
-            return are_bounds
-        x = np.zeros(len(variables.names)) if variables.guess is None else variables.guess
-        jacobian, values = self._linearised(x)
-        jacobian, values = sparse.csr_array(jacobian, copy=True)[m:], values[m:]
-        jacobian.eliminate_zeros()
-        rows = np.flatnonzero(outputs.are_linear & (np.diff(jacobian.indptr) == 1) & np.isfinite(values))
-        columns, slopes = jacobian.indices[jacobian.indptr[rows]], jacobian.data[jacobian.indptr[rows]]
-        intercepts = values[rows] - slopes * x[columns]
-        limits = np.sort((np.array([outputs.lower[rows], outputs.upper[rows]]) - intercepts) / slopes, axis=0)
-        np.maximum.at(variables.lower, columns, limits[0])
-        np.minimum.at(variables.upper, columns, limits[1])
-        are_bounds[rows] = True
-        return are_bounds
-
     def _arrange(self, outputs: Outputs, counts: Mask) -> dict[str, int]:
         """Choose the output, sign and limit of each value of F, G and H. Returns how many each has."""
         m, (lower, upper) = len(outputs.objectives), without_huge(outputs.lower, outputs.upper)
@@ -167,9 +163,20 @@ class Adapter(Problem):
         self._limits = np.concatenate([np.zeros(m), limits[rows, sides], upper[equalities]])
         return {"n_obj": m, "n_ieq_constr": len(rows), "n_eq_constr": len(equalities)}
 
+    def _set_tolerances(self, linear: LinearRows, linear_sizes: Array) -> None:
+        inequalities = slice(self.n_obj, self.n_obj + self.n_ieq_constr)
+        rows = self._rows[inequalities] - self.n_obj
+        seen = [np.abs(values[self.n_obj :]) for values in self._baseline.values if values is not None]
+        sizes = np.nan_to_num([linear_sizes, *seen], posinf=0.0).max(0)
+        self._tolerances = tolerances_of(self._limits[inequalities], linear.intercepts[rows], sizes[rows])
+        slopes = linear.slopes[rows]
+        self._roundings = ROUNDING * abs(slopes) if slopes.nnz else None
+
     def _evaluate(self, X: Any, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        outputs = self._outputs(as_numbers(self, [X] if self.elementwise else X))
+        X = as_numbers(self, [X] if self.elementwise else X)
+        outputs = self._outputs(X)
         values = self._signs * (outputs[:, self._rows] - self._limits)
+        values[:, self.n_obj : self.n_obj + self.n_ieq_constr] -= self.tolerances(X)
         # pymoo's algorithms cannot rank NaN, so a failure is worse than any design.
         failed = np.isnan(values)
         failed[:, : self.n_obj] = failed.any(1, keepdims=True)
@@ -178,6 +185,11 @@ class Adapter(Problem):
         out.update(zip("FGH", np.split(values[0] if self.elementwise else values, ends, axis=-1)))
         further = outputs[:, self._counts[1] :]
         out.update(zip(self.output_fields, further[0] if self.elementwise else further.T))
+
+    def tolerances(self, X: Array) -> Array:
+        """By how much each inequality may pass its limit at these points, (k, n_ieq_constr)."""
+        fixed = np.broadcast_to(self._tolerances, (len(X), self.n_ieq_constr))
+        return fixed if self._roundings is None else fixed + (self._roundings @ np.abs(X).T).T
 
     def jacobian(self, x: Array) -> Matrix:
         """The derivatives of F, G and H at one point, as one matrix."""
@@ -195,12 +207,13 @@ class Adapter(Problem):
 
     @cached_property
     def output_fields(self) -> list[str]:
-        """The members' fields that hold the further outputs. pymoo's own fields keep their meaning."""
+        """The members' fields that hold the further outputs, and then the scaled variables."""
+        names = [*self.output_names, *(self.variable_names[i] for i in self.scaled_columns)]
         taken = {*STANDARD_KEYS, *OUR_FIELDS, *vars(Individual()), *dir(Individual), "n_gen", "n_iter"}
-        return [f"model_{name}" if name in taken else name for name in self.output_names]
+        return [f"model_{name}" if name in taken else name for name in names]
 
     def constraint_values(self, values: Array) -> dict[str, Array]:
-        """The model's own constraints, from the columns of G and H."""
+        """The model's own constraints, from the columns of G with their tolerances added, and of H."""
         m = self.n_obj
         own = self._limits[m:] + self._signs[m:] * values
         return {self.constraint_names[row - m]: column for row, column in zip(self._rows[m:], own.T)}
@@ -265,6 +278,18 @@ class Adapter(Problem):
         twin = object.__new__(type(self))
         twin.__dict__.update(vars(self))
         return twin
+
+
+def _bounds(variables: Variables, outputs: Outputs, linear: LinearRows) -> Array:
+    """xl and xu, with what the linear constraints on a single variable add to them."""
+    declared = np.array([variables.lower, variables.upper], dtype=float)
+    limits = np.array(without_huge(outputs.lower, outputs.upper), dtype=float)
+    sizes = linear.sizes(variables.lower, variables.upper, variables.guess)
+    bounds = narrowed_bounds(declared, variables.are_integers, linear, limits, sizes)
+    for i in np.flatnonzero(~(bounds[0] <= bounds[1])):
+        lower, upper = bounds[:, i]
+        raise ValueError(f"The limits {lower:.15g} and {upper:.15g} leave {variables.names[i]} no value.")
+    return bounds
 
 
 def _declared(lower: float, upper: float, is_integer: bool) -> Any:

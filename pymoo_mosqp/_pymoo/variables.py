@@ -50,13 +50,13 @@ def _limits(name: Any, variable: Any) -> tuple[float, float]:
 
 
 def discrete_among(problem: Any, free: Integers) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The places, among the free variables, of the integers and of the categories."""
+    """The places, among the free variables, of the integers and of the categories. A Binary is an integer."""
     if not are_named(problem):
         return (), ()
     declared = list(problem.vars.values())
     integers, categories = (
         tuple(i for i, column in enumerate(free) if isinstance(declared[column], kinds))
-        for kinds in (Integer, (Binary, Choice))
+        for kinds in ((Integer, Binary), Choice)
     )
     if 0 < len(free) == len(integers) + len(categories):
         raise ValueError("The problem has no continuous variable to take steps in; use MixedVariableGA.")

@@ -37,7 +37,7 @@ class Sheet:
     outputs: dict[str, Array]  # an adapter's further ones
     status: Cells
     weights: Array  # (k, n_obj)
-    X: Array  # (k, n_var) as numbers
+    X: Array  # (k, n_var) as numbers; a scaled variable, and its bounds, as its name shows it
     lower: Array
     upper: Array
     options: dict[str, list[Any]]  # of the variables whose numbers only name one
@@ -73,7 +73,9 @@ class Sheet:
         X = named.as_numbers(problem, designs).reshape(len(rows), n)
         (lower, upper) = bounds(problem)
         columns = (
-            [cells(x[key] for x in designs) for key in problem.vars] if named.are_named(problem) else X.T
+            [cells(x[key] for x in designs) for key in problem.vars]
+            if named.are_named(problem)
+            else list(X.T)
         )
         F, G, weights = field("F", m), field("G", p), field("weights", m)
 
@@ -82,9 +84,19 @@ class Sheet:
         multipliers = (
             field("multipliers", p + shape.n_eq)[:, :p] / np.maximum(weights @ span, 1e-300)[:, None]
         )
+        if adapter is not None:
+            G = G + adapter.tolerances(X)
         active = binding_constraints(G - shape.inequality_tolerance, multipliers, scaling.spread[m : m + p])
         movable = np.isin(np.arange(n), shape.free[shape.is_continuous])
         at_bounds = binding_bounds(X, field("bound_multipliers", n), lower, upper) & movable
+        if adapter is not None and adapter.scaled_columns:
+            scaled, fields = list(adapter.scaled_columns), adapter.output_fields[len(adapter.output_names) :]
+            X[:, scaled] = np.hstack([field(key, 1) for key in fields])
+            for i, (at_lower, at_upper) in zip(scaled, adapter.scaled_bounds.T):
+                columns[i] = X[:, i]
+                lower[i], upper[i] = np.sort([at_lower, at_upper])
+                if at_lower > at_upper:
+                    at_bounds[:, :, i] = at_bounds[::-1, :, i]
         values = np.hstack([G, field("H", shape.n_eq)])
         own = adapter.constraint_values(values) if adapter and constraints is None else None
         further = zip(adapter.output_names, adapter.output_fields) if adapter else ()

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from .._matrices import Matrix
 from .._pymoo.adapter import Outputs, Variables
-from .._table import Array, Mask
+from .._pymoo.problems import bounds
+from .._table import Array
+from ._casadi_variables import NamedVariables
 from ._common import element_names, tool
 from ._symbolic import Symbolic
 
@@ -29,6 +29,9 @@ class CasadiProblem(Symbolic):
         The expressions to minimise: a list, or a dict of them by name.
     variables
         Names for the table and the plot: a dict of variables, or of parts of them such as ``X[1, :]``.
+        A variable may be scaled, as in ``3 * raw`` or ``exp(raw)``.
+    outputs
+        Further expressions by name, which become columns of the table and fields of the members.
     **kwargs
         For pymoo's `Problem`, such as `elementwise_runner`.
     """
@@ -41,6 +44,7 @@ class CasadiProblem(Symbolic):
         opti: Any,
         objectives: Sequence[Any] | Mapping[str, Any],
         variables: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
         ca = tool("casadi", "casadi")
@@ -54,35 +58,52 @@ class CasadiProblem(Symbolic):
                     "For limits on a matrix's elements, write casadi.vec(A) >= 0."
                 )
         goals = _by_name(objectives)
-        outputs = ca.densify(ca.vertcat(*goals.values(), opti.g))
-        self._symbols = details.symvar(outputs, ca.OPTI_VAR)
-        parameters = details.symvar(outputs, ca.OPTI_PAR)
-        outputs = ca.graph_substitute(outputs, parameters, [ca.MX(ca.DM(opti.value(p))) for p in parameters])
-        x = ca.vertcat(ca.MX(0, 1), *map(ca.vec, self._symbols))
-        function = _fastest(ca.Function("outputs", [x], [outputs]))
+        further = _further_outputs({} if outputs is None else outputs)
+        self._goals = ca.vertcat(*goals.values())
+        rows = ca.densify(ca.vertcat(self._goals, opti.g))
+        self._symbols = details.symvar(rows, ca.OPTI_VAR)
+        x = ca.veccat(ca.MX(0, 1), *self._symbols)
+
+        # Everything else is held at its value: the parameters, and variables that only `outputs` use.
+        given = {name: _expression(f"variables[{name!r}]", part) for name, part in (variables or {}).items()}
+        used = ca.symvar(ca.veccat(rows, *further.values(), *given.values()))
+        free = set(map(hash, self._symbols))
+        self._held = [symbol for symbol in used if hash(symbol) not in free]
+        numbers = [ca.MX(value) for value in _values(opti, self._held)]
+
+        def with_numbers(expression: Any) -> Any:
+            return ca.graph_substitute(ca.densify(expression), self._held, numbers)
+
+        named = NamedVariables(self._symbols, x, {name: with_numbers(part) for name, part in given.items()})
+        reported = ca.vertcat(with_numbers(ca.veccat(ca.MX(0, 1), *further.values())), named.scaled_values)
+        results = [with_numbers(rows), reported] if reported.numel() else [with_numbers(rows)]
 
         sizes = [symbol.numel() for symbol in self._symbols]
         domains = [details.get_meta(symbol).domain for symbol in self._symbols]
-        free = Variables(
-            _variable_names(self._symbols, x, variables or {}),
-            lower=np.full(x.numel(), -np.inf),
-            upper=np.full(x.numel(), np.inf),
-            guess=_numbers(opti, x),
-            are_integers=np.repeat(domains, sizes) == ca.OPTI_DOMAIN_INTEGER,
-        )
-        names = [f"g[{row}]" for row in range(opti.g.numel())]
-        limits = _numbers(opti, opti.lbg), _numbers(opti, opti.ubg)
-        try:
-            self._plain, are_linear = function, _may_be_bounds(function)
-        except RuntimeError:
-            self._plain = _differentiable(x, outputs)
-            are_linear = _may_be_bounds(self._plain)
         super().__init__(
-            function,
-            free,
-            Outputs(list(goals), names, *limits, are_linear=are_linear[len(goals) :]),
+            _fastest(ca.Function("outputs", [x], results)),
+            Variables(
+                named.names,
+                lower=np.full(x.numel(), -np.inf),
+                upper=np.full(x.numel(), np.inf),
+                guess=_numbers(opti, x),
+                are_integers=np.repeat(domains, sizes) == ca.OPTI_DOMAIN_INTEGER,
+                scaled=named.scaled,
+            ),
+            Outputs(
+                list(goals),
+                [f"g[{row}]" for row in range(opti.g.numel())],
+                _numbers(opti, opti.lbg),
+                _numbers(opti, opti.ubg),
+                further=[
+                    element
+                    for name, part in further.items()
+                    for element in element_names(name, part.shape, order="F")
+                ],
+            ),
             **kwargs,
         )
+        self.scaled_bounds = np.array([named.scaled_at(bound) for bound in bounds(self)])
 
     def load(self, x: Any) -> None:
         """Make a design the Opti's initial values. ``opti.value(e, opti.initial())`` then evaluates `e`."""
@@ -90,17 +111,35 @@ class CasadiProblem(Symbolic):
         for symbol, values in zip(self._symbols, np.split(design, ends)):
             self._model.set_initial(symbol, values.reshape(symbol.shape, order="F"))
 
-    def _linearised(self, x: Array) -> tuple[Matrix, Array]:
-        if self.has_jacobian:
-            return super()._linearised(x)
-        jacobian, values = self._plain.factory("linear", ["i0"], ["jac:o0:i0", "o0"])(x)
-        return jacobian.sparse(), values.full().ravel()
-
     def _settings(self) -> list[Any]:
-        return [self._model.g.numel(), *_numbers(self._model, self._model.p).tolist()]
+        """`opti.p` will not do, as it lacks the parameters that only our objectives use."""
+        import casadi as ca
+
+        opti, details = self._model, self._model.advanced
+        numbers = _numbers(opti, ca.veccat(opti.lbg, opti.ubg, *self._held))
+        domains = [details.get_meta(symbol).domain for symbol in self._symbols]
+        return [numbers.tobytes(), domains, set(map(hash, ca.symvar(opti.g)))]
+
+    def _live_outputs(self, x: Array) -> Array:
+        import casadi as ca
+
+        opti = self._model
+        inputs = [ca.veccat(*self._symbols), *self._held]
+        function = ca.Function("live", inputs, [ca.vertcat(self._goals, opti.g)])
+        return np.ravel(function(x, *_values(opti, self._held)).full())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_symbols": [], "_plain": None}
+        return {**super().__getstate__(), "_symbols": [], "_held": [], "_goals": None}
+
+
+def _values(opti: Any, symbols: list[Any]) -> list[Any]:
+    """Each in its own shape and sparsity, which `opti.value` does not keep."""
+    import casadi as ca
+
+    entries = [ca.vec(symbol.nz[:]) for symbol in symbols]
+    numbers = _numbers(opti, ca.vertcat(ca.MX(0, 1), *entries))
+    ends = np.cumsum([symbol.nnz() for symbol in symbols], dtype=int)
+    return [ca.DM(symbol.sparsity(), own) for symbol, own in zip(symbols, np.split(numbers, ends))]
 
 
 def _numbers(opti: Any, expression: Any) -> Array:
@@ -128,27 +167,19 @@ def _by_name(objectives: Any) -> dict[str, Any]:
     return {str(name): goal for name, goal in objectives.items()}
 
 
-def _variable_names(symbols: list[Any], x: Any, given: Mapping[str, Any]) -> list[str]:
-    """The user's names; or a symbol's own; or x0, x1 and so on, in the order of their declaration."""
+def _further_outputs(outputs: Any) -> dict[str, Any]:
+    if not isinstance(outputs, Mapping):
+        raise TypeError(f"outputs must be a dict of expressions by name; got a {type(outputs).__name__}.")
+    return {str(name): _expression(f"outputs[{name!r}]", part) for name, part in outputs.items()}
+
+
+def _expression(argument: str, given: Any) -> Any:
     import casadi as ca
 
-    names = []
-    for number, symbol in enumerate(symbols):
-        name = f"x{number}" if re.fullmatch(r"opti\d+_x_\d+", symbol.name()) else symbol.name()
-        names += element_names(name, symbol.shape, order="F")
-    codes = np.pi * (1 + np.arange(x.numel()))  # which no sum or multiple of variables hits by chance
-    for name, part in given.items():
-        found = np.full(1, np.nan)
-        with suppress(RuntimeError):
-            found = ca.Function("part", [x], [ca.vec(part)])(np.sqrt(codes)).full().ravel()
-        columns = np.searchsorted(np.sqrt(codes), found).clip(max=len(codes) - 1)
-        if not np.array_equal(np.sqrt(codes)[columns], found):
-            raise ValueError(
-                f"variables[{name!r}] must be a variable that the problem uses, or a part of one."
-            )
-        for column, element in zip(columns, element_names(name, part.shape, order="F")):
-            names[column] = element
-    return names
+    try:
+        return ca.MX(given)
+    except NotImplementedError:  # as CasADi reports a wrong type
+        raise TypeError(f"{argument} is {given!r:.80}; expected an expression of the Opti.") from None
 
 
 def _fastest(function: Any) -> Any:
@@ -166,24 +197,3 @@ def _fastest(function: Any) -> Any:
     with suppress(RuntimeError):
         return function.expand()
     return function
-
-
-def _differentiable(x: Any, outputs: Any) -> Any:
-    """A Function of the outputs, with NaN for those that hold a Callback or the like without derivatives."""
-    import casadi as ca
-
-    def kept(part: Any) -> Any:
-        with suppress(RuntimeError):
-            ca.which_depends(part, x, 2, True)
-            return part
-        return (
-            ca.vertcat(*map(kept, parts)) if len(parts := part.primitives()) > 1 else ca.DM.nan(*part.shape)
-        )
-
-    return ca.Function("plain", [x], [ca.densify(kept(outputs))])
-
-
-def _may_be_bounds(function: Any) -> Mask:
-    """Marks the outputs that are linear, and depend on one variable in any way, even through a condition."""
-    counts = np.bincount(np.array(function.jac_sparsity(0, 0).row(), int), minlength=function.numel_out(0))
-    return (counts == 1) & ~np.array(function.which_depends("i0", ["o0"], 2, True))

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .._model.shape import finite_box
 from .._pymoo.adapter import Outputs, Variables
+from .._table import Array
 from ._common import tool
-from ._pyomo_expressions import Translator
+from ._pyomo_expressions import Calculator, Translator
 from ._symbolic import Symbolic
 
 # The kinds of component that are read, or that say nothing about the problem.
@@ -17,6 +20,7 @@ KNOWN = {
     "Block", "BuildAction", "BuildCheck", "Constraint", "ContinuousSet", "Expression", "ExternalFunction",
     "Objective", "Param", "Port", "RangeSet", "Set", "SetOf", "Suffix", "Var", "BooleanVar",
 }  # fmt: skip
+MOST_NAMED = 5  # inactive objectives in a message
 
 
 class PyomoProblem(Symbolic):
@@ -26,6 +30,11 @@ class PyomoProblem(Symbolic):
     ----------
     model
         A ``ConcreteModel``, or an instance of an abstract one. A run leaves it unchanged.
+    objectives
+        In the place of the active ones: a list of objectives, active or not, or an indexed one, or a dict
+        by name. An ``Objective`` keeps its sense, and any other expression is minimised.
+    outputs
+        Further expressions, in the same forms. They become columns of the table and fields of the members.
     **kwargs
         For pymoo's `Problem`, such as `elementwise_runner`.
     """
@@ -33,25 +42,44 @@ class PyomoProblem(Symbolic):
     __module__ = "pymoo_mosqp.adapters"
     tool = "Pyomo"
 
-    def __init__(self, model: Any, **kwargs: Any) -> None:
+    def __init__(self, model: Any, objectives: Any = None, outputs: Any = None, **kwargs: Any) -> None:
         pe, ca = tool("pyomo.environ", "pyomo"), tool("casadi", "pyomo")
         _require_algebraic(model)
-        self._model, translator = model, Translator()
-        objectives, constraints = (_active(model, kind) for kind in (pe.Objective, pe.Constraint))
-        outputs = [translator.translated(one.expr, one) for one in objectives]
-        outputs += [translator.translated(one.body, one) for one in constraints]
+        self._model = model
+        self._takes_active_objectives = objectives is None
+        if objectives is None:
+            objectives = _active(model, pe.Objective)
+            self.remark = _remark_on_inactive_objectives(model)
+            if self.remark and not objectives:
+                raise ValueError(f"The model has no objective that is active. {self.remark}")
+        goals = _by_name(model, "objectives", objectives, unnamed="f")
+        further = _by_name(model, "outputs", [] if outputs is None else outputs, unnamed="output")
+        self._goals, constraints = list(goals.values()), _active(model, pe.Constraint)
+
+        translator = Translator()
+        rows = [translator.translated(goal, name) for name, goal in goals.items()]
+        rows += [translator.translated(one.body, one.name) for one in constraints]
         order = {id(one): i for i, one in enumerate(model.component_data_objects(pe.Var))}
-        self._variables = sorted(translator.symbols, key=lambda one: order.get(id(one), len(order)))
-        x = ca.vertcat(ca.SX(0, 1), *(translator.symbols[one] for one in self._variables))
+        self._variables = sorted(translator.variables, key=lambda one: order.get(id(one), len(order)))
+        x = _column([translator.variables[one] for one in self._variables])
+        results = [_column(rows)]
+
+        # A variable that only the outputs use keeps its value, as it does under Pyomo's solvers.
+        reported = [translator.translated(one, name, may_be_undefined=True) for name, one in further.items()]
+        self._idle = list(translator.variables)[len(self._variables) :]
+        if further:
+            idle = _column([translator.variables[one] for one in self._idle])
+            results.append(ca.substitute(_column(reported), idle, _column(_values(self._idle).tolist())))
+        self._named = list(translator.named)
         super().__init__(
-            ca.Function("outputs", [x], [ca.densify(ca.SX(ca.vertcat(*outputs)))]),
+            ca.Function("outputs", [x], results),
             _described(self._variables),
             Outputs(
-                [one.name for one in objectives],
+                list(goals),
                 [one.name for one in constraints],
                 *_limits(constraints),
-                are_maximised=np.array([one.sense == pe.maximize for one in objectives], bool),
-                are_linear=np.array([one.body.polynomial_degree() == 1 for one in constraints], bool),
+                are_maximised=np.array([_is_maximised(goal) for goal in self._goals], bool),
+                further=list(further),
             ),
             **kwargs,
         )
@@ -69,15 +97,99 @@ class PyomoProblem(Symbolic):
         variables = [
             (one.bounds, one.is_integer(), one.value if one.fixed else None) for one in every(pe.Var)
         ]
-        rows = [(id(one), id(one.expr)) for one in _active(model, (pe.Objective, pe.Constraint))]
-        return [parameters, variables, rows, [one.sense for one in _active(model, pe.Objective)]]
+        constraints = _active(model, pe.Constraint)
+        objectives = _active(model, pe.Objective) if self._takes_active_objectives else []
+        formulas = [_Same(one.expr) for one in [*constraints, *objectives, *self._named]]
+        senses = [_is_maximised(goal) for goal in self._goals]
+        numbers = np.concatenate([*_limits(constraints), _values(self._idle)])
+        return [parameters, variables, formulas, senses, numbers.tobytes()]
+
+    def _live_outputs(self, x: Array) -> Array:
+        import pyomo.environ as pe
+
+        calculator = Calculator(zip(self._variables, x.tolist()))
+        bodies = [one.body for one in _active(self._model, pe.Constraint)]
+        return np.array([calculator.number(row) for row in self._goals + bodies])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_variables": []}
+        return {**super().__getstate__(), "_variables": [], "_goals": [], "_idle": [], "_named": []}
+
+
+class _Same:
+    """Compares expressions by identity, as their == builds a constraint. Plain numbers go by value."""
+
+    def __init__(self, expression: Any) -> None:
+        self.expression = expression
+
+    def __eq__(self, other: Any) -> bool:
+        mine, theirs = self.expression, other.expression
+        if isinstance(mine, Real) and isinstance(theirs, Real):
+            return bool(mine == theirs)
+        return mine is theirs
 
 
 def _active(model: Any, kind: Any) -> list[Any]:
     return list(model.component_data_objects(kind, active=True))
+
+
+def _column(elements: list[Any]) -> Any:
+    import casadi as ca
+
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *elements))
+
+
+def _values(variables: list[Any]) -> Array:
+    """NaN for a variable without one."""
+    return np.array([one.value for one in variables], float)
+
+
+def _is_maximised(goal: Any) -> bool:
+    import pyomo.environ as pe
+
+    return bool(getattr(goal, "sense", None) == pe.maximize)
+
+
+def _remark_on_inactive_objectives(model: Any) -> str:
+    """A script for an epsilon-constraint loop leaves all but one of its objectives inactive."""
+    import pyomo.environ as pe
+
+    active = set(map(id, _active(model, pe.Objective)))
+    names = [one.name for one in model.component_data_objects(pe.Objective) if id(one) not in active]
+    if not names:
+        return ""
+    listed = ", ".join(names[:MOST_NAMED])
+    if len(names) > MOST_NAMED:
+        listed += f" and {len(names) - MOST_NAMED} more"
+    return f"Inactive objectives were left out: {listed}. To use them, pass objectives= to PyomoProblem."
+
+
+def _by_name(model: Any, argument: str, given: Any, unnamed: str) -> dict[str, Any]:
+    """Scalar expressions, from a component, a list or a dict. An indexed component gives all its elements."""
+    if hasattr(given, "is_component_type") or isinstance(given, str):
+        given = [given]
+    pairs = given.items() if isinstance(given, Mapping) else ((None, one) for one in given)
+    found: dict[str, Any] = {}
+    for key, item in pairs:
+        is_component = hasattr(item, "parent_component")
+        if is_component and item.model() is not model.model():
+            raise ValueError(f"{argument} holds {item.name!r}, which is no part of this model or instance.")
+        for element in item.values() if is_component and item.is_indexed() else [item]:
+            if not (isinstance(element, Real) or _is_numeric(element)):
+                raise TypeError(
+                    f"{argument} holds the {type(element).__name__} '{element!s:.80}'; "
+                    "expected an Objective, an Expression, a Var or a formula of them."
+                )
+            if key is None:
+                name = element.name if is_component else f"{unnamed}{len(found)}"
+            else:
+                index = element.name.removeprefix(item.name) if element is not item else ""
+                name = f"{key}{index}"
+            found[name] = element
+    return found
+
+
+def _is_numeric(element: Any) -> bool:
+    return hasattr(element, "is_numeric_type") and element.is_numeric_type()
 
 
 def _require_algebraic(model: Any) -> None:
@@ -108,7 +220,7 @@ def _described(variables: list[Any]) -> Variables:
                 "interval nor a range of integers."
             )
     lower, upper = _limits(variables)
-    values = np.array([one.value for one in variables], float)
+    values = _values(variables)
     guess = np.where(np.isnan(values), np.mean(finite_box(lower, upper), axis=0), values)
     are_integers = np.array([one.is_integer() for one in variables], bool)
     names = [one.name for one in variables]

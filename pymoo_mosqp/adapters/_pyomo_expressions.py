@@ -1,29 +1,115 @@
-"""Pyomo's expressions as CasADi's. Parameters and fixed variables become numbers."""
+"""Pyomo's expressions as CasADi's, or as numbers. Parameters and fixed variables are numbers in both."""
 
 from __future__ import annotations
 
 import operator
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
+
+import numpy as np
 
 FUNCTIONS = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor"
 
 
-class Translator:
-    """Walks expressions from their leaves, and keeps a symbol for each free variable that it has met."""
+@dataclass(frozen=True)
+class Undefined:
+    """The value of 1 / 0 and the like. It is an error only if no Expr_if guards it."""
 
-    def __init__(self) -> None:
-        import casadi as ca
+    reason: str
+
+
+class Calculator:
+    """Pyomo's own arithmetic, on values of the variables that the model need not hold.
+
+    Unlike `pyomo.environ.value`, it skips the branch of an Expr_if that is not taken, as a solver does.
+    """
+
+    def __init__(self, values: Iterable[tuple[Any, Any]] = ()) -> None:
         import pyomo.core.expr as expr
         from pyomo.common.collections import ComponentMap
 
-        self.symbols = ComponentMap()
-        self._named = ComponentMap()  # an Expression may serve many constraints
+        self.variables = ComponentMap(values)  # the free ones
+        self.named = ComponentMap()  # an Expression may serve many constraints
+        self._expr = expr
+        self._conditions: dict[int, Any] = {}  # by the id of their Expr_if
         self._walker = expr.StreamBasedExpressionVisitor(
             initializeWalker=self._leaf,
-            beforeChild=lambda _, child, __: self._leaf(child),
+            beforeChild=self._before_child,
+            acceptChildResult=self._accept_child,
             exitNode=self._node,
         )
+
+    def number(self, expression: Any) -> float:
+        result = self._walker.walk_expression(expression)
+        return np.nan if isinstance(result, Undefined) else float(result)
+
+    def _free_variable(self, variable: Any) -> Any:
+        return Undefined(f"{variable.name} has no value")
+
+    def _leaf(self, node: Any) -> tuple[bool, Any]:
+        """Whether to descend, and the result if not."""
+        if type(node) in self._expr.native_types:
+            return False, node if isinstance(node, str) else float(node)  # text is for an ExternalFunction
+        if node.is_named_expression_type() and node in self.named:
+            return False, self.named[node]
+        if node.is_expression_type():
+            return True, None
+        if node.is_variable_type() and not node.fixed:
+            return False, self.variables[node] if node in self.variables else self._free_variable(node)
+        value = self._expr.value(node, exception=False)
+        return False, Undefined(f"{node.name} has no value") if value is None else float(value)
+
+    def _before_child(self, node: Any, child: Any, place: int) -> tuple[bool, Any]:
+        condition = self._conditions.get(id(node)) if place else None
+        if isinstance(condition, float):
+            taken = 1 if condition else 2
+            if place != taken:
+                return False, 0.0
+        return self._leaf(child)
+
+    def _accept_child(self, node: Any, results: list[Any] | None, result: Any, place: int) -> list[Any]:
+        if results is None:
+            results = []
+        if place == 0 and isinstance(node, self._expr.Expr_ifExpression):
+            self._conditions[id(node)] = result
+        results.append(result)
+        return results
+
+    def _node(self, node: Any, arguments: list[Any] | None) -> Any:
+        arguments = arguments or []
+        if node.is_named_expression_type():
+            self.named[node] = arguments[0]
+            return arguments[0]
+        if isinstance(node, self._expr.Expr_ifExpression):
+            del self._conditions[id(node)]
+            return self._branch(*arguments)
+        for argument in arguments:
+            if isinstance(argument, Undefined):
+                return argument
+        return self._operation(node, arguments)
+
+    def _branch(self, condition: Any, then: Any, otherwise: Any) -> Any:
+        if isinstance(condition, Undefined):
+            return condition
+        return then if condition else otherwise
+
+    def _operation(self, node: Any, arguments: list[Any]) -> Any:
+        try:
+            return float(node._apply_operation(arguments))
+        except (ArithmeticError, ValueError, TypeError) as error:  # the last for a complex power
+            return Undefined(f"{node.getname()}{tuple(arguments)} fails with '{error}'")
+
+
+class Translator(Calculator):
+    """Gives each free variable that it meets a symbol."""
+
+    def __init__(self) -> None:
+        import casadi as ca
+
+        super().__init__()
+        self._ca = ca
         self._operations: dict[str, Any] = {  # by the name that a node gives itself
             **{name: getattr(ca, name) for name in FUNCTIONS.split()},
             "abs": ca.fabs,
@@ -32,47 +118,45 @@ class Translator:
             "mon": operator.mul,
             "div": operator.truediv,
             "pow": operator.pow,
-            "sum": lambda *terms: reduce(operator.add, terms or [0]),
+            "sum": lambda *terms: reduce(operator.add, terms),
             "max": lambda *terms: reduce(ca.fmax, terms),
             "min": lambda *terms: reduce(ca.fmin, terms),
-            "Expr_if": ca.if_else,
         }
 
-    def translated(self, expression: Any, owner: Any) -> Any:
+    def translated(self, expression: Any, name: str, *, may_be_undefined: bool = False) -> Any:
         try:
-            return self._walker.walk_expression(expression)
+            result = self._walker.walk_expression(expression)
         except NotImplementedError as error:
             raise ValueError(
-                f"MOSQP cannot take {error}, which {owner.name!r} uses. Write it with Pyomo's own functions."
+                f"MOSQP cannot take {error}, which {name!r} uses. Write it with Pyomo's own functions."
             ) from None
+        if isinstance(result, Undefined) and not may_be_undefined:
+            raise ValueError(f"{name!r} is undefined at every point, as {result.reason}.")
+        return _or_nan(result)
 
-    def _leaf(self, node: Any) -> tuple[bool, Any]:
-        """Whether to descend, and the translation if not."""
-        import casadi as ca
-        from pyomo.core.expr import is_potentially_variable, value
+    def _free_variable(self, variable: Any) -> Any:
+        self.variables[variable] = self._ca.SX.sym("x")
+        return self.variables[variable]
 
-        if not is_potentially_variable(node) or (node.is_variable_type() and node.fixed):
-            return False, float(value(node))
-        if node.is_variable_type():
-            if node not in self.symbols:
-                self.symbols[node] = ca.SX.sym("x")
-            return False, self.symbols[node]
-        return (False, self._named[node]) if node in self._named else (True, None)
+    def _branch(self, condition: Any, then: Any, otherwise: Any) -> Any:
+        if isinstance(condition, self._ca.SX):
+            return self._ca.if_else(condition, _or_nan(then), _or_nan(otherwise))
+        return super()._branch(condition, then, otherwise)
 
-    def _node(self, node: Any, arguments: list[Any]) -> Any:
-        import pyomo.core.expr as expr
-
-        if node.is_named_expression_type():
-            self._named[node] = arguments[0]
-            return arguments[0]
+    def _operation(self, node: Any, arguments: list[Any]) -> Any:
+        expr = self._expr
+        if not any(isinstance(argument, self._ca.SX) for argument in arguments):
+            return super()._operation(node, arguments)
         if isinstance(node, expr.EqualityExpression):
             return arguments[0] == arguments[1]
-        if isinstance(
-            node, (expr.InequalityExpression, expr.RangedExpression)
-        ):  # the condition of an Expr_if
+        if isinstance(node, (expr.InequalityExpression, expr.RangedExpression)):  # of an Expr_if
             strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
             pairs = zip(arguments, arguments[1:], strict)
             return reduce(operator.mul, (a < b if is_strict else a <= b for a, b, is_strict in pairs))
         if isinstance(node, expr.ExternalFunctionExpression) or node.getname() not in self._operations:
             raise NotImplementedError(f"the {type(node).__name__} {node.getname()!r}")
         return self._operations[node.getname()](*arguments)
+
+
+def _or_nan(result: Any) -> Any:
+    return np.nan if isinstance(result, Undefined) else result

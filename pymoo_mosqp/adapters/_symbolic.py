@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._matrices import DENSE_SHARE, Matrix, with_entries
-from .._pymoo.adapter import Adapter
+from .._pymoo.adapter import Adapter, Outputs, Variables
+from .._pymoo.tolerance import LinearRows
 from .._table import Array
 from ._common import most_hessian_entries
+from ._linear import linear_part
 
 
 class MatrixFunction:
@@ -50,16 +53,19 @@ def _is_dense(matrix: Any) -> bool:
 
 
 def _mapped(function: Any, *arguments: Array) -> Array:
-    """The result's nonzeros for each row of the arguments; NaN where an integrator or a root finder fails.
+    """The results' nonzeros for each row of the arguments; NaN where an integrator or a root finder fails.
 
     A buffer spares CasADi's conversions from and to NumPy, which take longer than most models do.
     """
     arrays = [np.require(own, float, ["C", "W"]) for own in arguments]
-    results, (buffer, run) = np.empty((len(arrays[0]), function.nnz_out(0))), function.buffer()
+    ends = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
+    results = np.empty((len(arrays[0]), ends[-1]))
+    buffer, run = function.buffer()
     for result, *rows in zip(results, *arrays):
         for place, row in enumerate(rows):
             buffer.set_arg(place, row.data)
-        buffer.set_res(0, result.data)
+        for place, (start, end) in enumerate(pairwise(ends)):
+            buffer.set_res(place, result[start:end].data)
         try:
             run()
             has_failed = buffer.ret()
@@ -71,7 +77,7 @@ def _mapped(function: Any, *arguments: Array) -> Array:
 
 
 class Symbolic(Adapter):
-    """The recipe is that Function."""
+    """The recipe is that Function. A second result, if it has one, holds what is only reported."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -79,6 +85,17 @@ class Symbolic(Adapter):
 
     def _outputs(self, X: Array) -> Array:
         return _mapped(self._recipe, X)
+
+    def _linear_rows(self, variables: Variables, outputs: Outputs) -> LinearRows:
+        """At x = 0, where the intercepts are exact. The nonlinear rows may be undefined there."""
+        import casadi
+
+        x, expressions = self._expressions
+        linear, are_linear = linear_part(x, expressions)
+        slopes, intercepts = casadi.Function("linear", [x], [jacobian_of(linear, x), linear])(0)
+        m = len(outputs.objectives)
+        slopes = sparse.csr_array(slopes.sparse())
+        return LinearRows.of(slopes[m:], intercepts.full().ravel()[m:], are_linear[m:])
 
     def _jacobian(self, x: Array) -> Matrix:
         assert self._slopes is not None
