@@ -221,12 +221,13 @@ class Gain(ca.Callback):
 
 
 @pytest.mark.parametrize("noise", [0, 1e-6])
-def test_a_change_of_behaviour_is_noticed_and_noise_is_none(noise):
+@pytest.mark.parametrize("factor", [2.0, np.nan])
+def test_a_change_of_behaviour_is_noticed_and_noise_is_none(factor, noise):
     opti, gain = ca.Opti(), Gain(noise)
     x = opti.variable()  # whose guess of 0 hides the factor
     problem = CasadiProblem(opti, [gain(x), x**2])
     MOSQP().setup(problem)
-    gain.factor = 2.0
+    gain.factor = factor
     with pytest.raises(ValueError, match="has changed since"):
         MOSQP().setup(problem)
 

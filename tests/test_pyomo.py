@@ -240,6 +240,7 @@ def test_inactive_objectives_are_named_unless_the_user_has_chosen():
         (lambda m: m.goal, {"goal[a]": -1, "goal[b]": -2}),
         (lambda m: {"gain": m.goal["b"], "size": m.x + m.y}, {"gain": -2, "size": 1.5}),
         (lambda m: {"gain": m.goal}, {"gain[a]": -1, "gain[b]": -2}),
+        (lambda m: m.goal[:], {"goal[a]": -1, "goal[b]": -2}),
         (lambda m: (m.x, m.x * m.y), {"x": 1, "f1": 0.5}),
     ],
 )

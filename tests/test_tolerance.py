@@ -91,3 +91,11 @@ def test_bounds_that_cross_by_rounding_meet(guess):
     assert problem.xl.tolist() == problem.xu.tolist() == [0, 3]
     with pytest.raises(ValueError, match=r"3 and 2\.999999 leave y no value"):
         with_rows(lambda x, y: [y <= 2.999999, y >= 3], initialize=guess)
+
+
+def test_a_rows_own_limits_that_cross_by_rounding_make_an_equality():
+    least = pe.Param(initialize=0.1 + 0.2, mutable=True)  # Pyomo refuses such plain numbers
+    least.construct()
+    problem = with_rows(lambda x, y: [(least, x + y, 0.3)])
+    assert (problem.n_ieq_constr, problem.n_eq_constr) == (0, 1)
+    assert with_rows(lambda x, y: [], bounds=(0.1 + 0.2, 0.3)).xl.tolist() == [0.3, 0.3]

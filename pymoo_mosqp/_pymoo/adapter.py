@@ -17,11 +17,10 @@ from pymoo.core.variable import Binary, Integer, Real
 from scipy import sparse
 
 from .._matrices import Matrix, is_sparse, rows_of_entries, submatrix, with_entries
-from .._model.shape import without_huge
 from .._table import Array, Mask
 from .baseline import Baseline, trial_points
 from .designs import OUR_FIELDS, STANDARD_KEYS
-from .tolerance import ROUNDING, LinearRows, narrowed_bounds, tolerances_of
+from .tolerance import ROUNDING, LinearRows, narrowed_bounds, tolerances_of, uncrossed
 from .variables import are_named, as_numbers
 from .wrappers import layers
 
@@ -149,10 +148,10 @@ class Adapter(Problem):
 
     def _arrange(self, outputs: Outputs, counts: Mask) -> dict[str, int]:
         """Choose the output, sign and limit of each value of F, G and H. Returns how many each has."""
-        m, (lower, upper) = len(outputs.objectives), without_huge(outputs.lower, outputs.upper)
+        m, (lower, upper) = len(outputs.objectives), uncrossed(outputs.lower, outputs.upper)
         for i in np.flatnonzero(~(lower <= upper)):
             raise ValueError(
-                f"The limits {lower[i]:g} and {upper[i]:g} leave {outputs.constraints[i]} no value."
+                f"The limits {lower[i]:.15g} and {upper[i]:.15g} leave {outputs.constraints[i]} no value."
             )
         limits = np.column_stack([lower, upper])
         rows, sides = np.nonzero(np.isfinite(limits) & (counts & (lower < upper))[:, None])
@@ -243,7 +242,10 @@ class Adapter(Problem):
 
     def require_current(self) -> None:
         """A run of the old snapshot would pass for one of the model as it is now."""
-        if self._model is not None and not self._baseline.holds_for(self._settings(), self._live_outputs):
+        if self._model is None:
+            return
+        # Without a snapshot, the run itself meets the model's failures, and reports them better.
+        if not self._baseline.holds_for(self._settings(), self._live_outputs, may_fail=not self.has_snapshot):
             raise ValueError(
                 f"The {self.tool} model has changed since this problem was made of it. "
                 f"Make a new {type(self).__name__} after each change of a parameter or a limit."
@@ -283,7 +285,7 @@ class Adapter(Problem):
 def _bounds(variables: Variables, outputs: Outputs, linear: LinearRows) -> Array:
     """xl and xu, with what the linear constraints on a single variable add to them."""
     declared = np.array([variables.lower, variables.upper], dtype=float)
-    limits = np.array(without_huge(outputs.lower, outputs.upper), dtype=float)
+    limits = uncrossed(outputs.lower, outputs.upper)
     sizes = linear.sizes(variables.lower, variables.upper, variables.guess)
     bounds = narrowed_bounds(declared, variables.are_integers, linear, limits, sizes)
     for i in np.flatnonzero(~(bounds[0] <= bounds[1])):

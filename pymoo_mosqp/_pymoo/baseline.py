@@ -31,10 +31,12 @@ class Baseline:
     def of(cls, settings: list[Any], model: Model, X: Array) -> Baseline:
         return cls(settings, X, [_attempt(model, x) for x in X])
 
-    def holds_for(self, settings: list[Any], model: Model) -> bool:
+    def holds_for(self, settings: list[Any], model: Model, *, may_fail: bool) -> bool:
+        """With `may_fail`, a model that has stopped giving values does not count as changed."""
         if settings != self.settings:
             return False
-        return all(_gives(model, x, then) for x, then in zip(self.X, self.values) if then is not None)
+        known = [(x, then) for x, then in zip(self.X, self.values) if then is not None]
+        return all(_gives(model, x, then, may_fail=may_fail) for x, then in known)
 
 
 def trial_points(lower: Array, upper: Array, guess: Array | None, are_integers: Mask | bool) -> Array:
@@ -60,19 +62,21 @@ def _attempt(model: Model, x: Array) -> Array | None:
         return None
 
 
-def _gives(model: Model, x: Array, then: Array) -> bool:
-    """Whether the model still gives these values at x, but for its own noise."""
-    now = _attempt(model, x)
-    if now is None:  # a failure that may pass, and that the run will report if it does not
-        return True
+def _gives(model: Model, x: Array, then: Array, *, may_fail: bool) -> bool:
+    """Whether the model still gives these values at x, but for its own noise and its passing failures."""
+
+    def sample() -> Array:
+        values = _attempt(model, x)
+        return np.full(then.shape, np.nan) if values is None else values
+
+    now = sample()
     if now.shape != then.shape:
         return False
     if np.allclose(now, then, rtol=SAME, atol=0, equal_nan=True):
         return True
-    repeats = [_attempt(model, x) for _ in range(REPEATS)]
-    samples = np.array([now, *(values for values in repeats if values is not None)])
-    with np.errstate(invalid="ignore"):
-        noise = np.ptp(samples, axis=0)
-        # A value that is NaN on either side compares as False, as a model may fail now and then.
-        has_moved = np.abs(now - then) > SAME * np.abs(then) + NOISE_MARGIN * noise
+    samples = np.array([now, *(sample() for _ in range(REPEATS))])
+    if not may_fail and (np.isfinite(then) & ~np.isfinite(samples).any(0)).any():
+        return False
+    with np.errstate(invalid="ignore"):  # NaN compares as False
+        has_moved = np.abs(now - then) > SAME * np.abs(then) + NOISE_MARGIN * np.ptp(samples, axis=0)
     return not has_moved.any()

@@ -65,6 +65,14 @@ def tolerances_of(limits: Array, intercepts: Array, sizes: Array) -> Array:
     return np.asarray(TOLERANCE * np.maximum(units, np.abs(limits)) + ROUNDING * np.abs(intercepts))
 
 
+def uncrossed(lower: Array, upper: Array) -> Array:
+    """The rows' limits, (2, constraints). Two that cross within the tolerance make an equality."""
+    lower, upper = without_huge(lower, upper)
+    unknown = np.zeros(len(upper))
+    do_meet = (lower > upper) & (lower <= upper + tolerances_of(upper, unknown, unknown))
+    return np.array([np.where(do_meet, upper, lower), upper], dtype=float)
+
+
 def narrowed_bounds(
     bounds: Array, are_integers: Mask | bool, rows: LinearRows, limits: Array, sizes: Array
 ) -> Array:
@@ -88,7 +96,7 @@ def narrowed_bounds(
 
     exact = narrowed(bounds, limits)
     relaxed = narrowed(
-        bounds + outwards * np.where(are_integers, TOLERANCE, 0.0),
+        bounds + outwards * np.where(are_integers, TOLERANCE, ROUNDING * np.abs(bounds)),
         limits + outwards * tolerances_of(limits, intercepts, sizes[single]),
     )
     whole = np.array(

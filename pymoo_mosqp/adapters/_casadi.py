@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -62,7 +62,7 @@ class CasadiProblem(Symbolic):
         self._goals = ca.vertcat(*goals.values())
         rows = ca.densify(ca.vertcat(self._goals, opti.g))
         self._symbols = details.symvar(rows, ca.OPTI_VAR)
-        x = ca.veccat(ca.MX(0, 1), *self._symbols)
+        x = _column(self._symbols)
 
         # Everything else is held at its value: the parameters, and variables that only `outputs` use.
         given = {name: _expression(f"variables[{name!r}]", part) for name, part in (variables or {}).items()}
@@ -74,8 +74,9 @@ class CasadiProblem(Symbolic):
         def with_numbers(expression: Any) -> Any:
             return ca.graph_substitute(ca.densify(expression), self._held, numbers)
 
-        named = NamedVariables(self._symbols, x, {name: with_numbers(part) for name, part in given.items()})
-        reported = ca.vertcat(with_numbers(ca.veccat(ca.MX(0, 1), *further.values())), named.scaled_values)
+        shapes = {name: part.shape for name, part in given.items()}
+        named = NamedVariables(self._symbols, x, shapes, with_numbers(_column(given.values())))
+        reported = ca.vertcat(with_numbers(_column(further.values())), named.scaled_values)
         results = [with_numbers(rows), reported] if reported.numel() else [with_numbers(rows)]
 
         sizes = [symbol.numel() for symbol in self._symbols]
@@ -124,7 +125,7 @@ class CasadiProblem(Symbolic):
         import casadi as ca
 
         opti = self._model
-        inputs = [ca.veccat(*self._symbols), *self._held]
+        inputs = [_column(self._symbols), *self._held]
         function = ca.Function("live", inputs, [ca.vertcat(self._goals, opti.g)])
         return np.ravel(function(x, *_values(opti, self._held)).full())
 
@@ -132,12 +133,17 @@ class CasadiProblem(Symbolic):
         return {**super().__getstate__(), "_symbols": [], "_held": [], "_goals": None}
 
 
+def _column(expressions: Iterable[Any]) -> Any:
+    import casadi as ca
+
+    return ca.veccat(ca.MX(0, 1), *expressions)
+
+
 def _values(opti: Any, symbols: list[Any]) -> list[Any]:
     """Each in its own shape and sparsity, which `opti.value` does not keep."""
     import casadi as ca
 
-    entries = [ca.vec(symbol.nz[:]) for symbol in symbols]
-    numbers = _numbers(opti, ca.vertcat(ca.MX(0, 1), *entries))
+    numbers = _numbers(opti, _column(symbol.nz[:] for symbol in symbols))
     ends = np.cumsum([symbol.nnz() for symbol in symbols], dtype=int)
     return [ca.DM(symbol.sparsity(), own) for symbol, own in zip(symbols, np.split(numbers, ends))]
 

@@ -15,7 +15,8 @@ from ._common import element_names
 class NamedVariables:
     """A variable has the user's name; or its symbol's; or x0, x1 and so on, in the order of declaration."""
 
-    def __init__(self, symbols: list[Any], x: Any, given: Mapping[str, Any]) -> None:
+    def __init__(self, symbols: list[Any], x: Any, shapes: Mapping[str, Any], values: Any) -> None:
+        """`values` is a column with the elements of all the named expressions, which have these `shapes`."""
         import casadi as ca
 
         self.names: list[str] = []
@@ -23,33 +24,31 @@ class NamedVariables:
             name = f"x{number}" if re.fullmatch(r"opti\d+_x_\d+", symbol.name()) else symbol.name()
             self.names += element_names(name, symbol.shape, order="F")
 
-        scaled: dict[int, int] = {}  # by column, the place among all the given elements of its last name
-        place = 0
-        for name, part in given.items():
-            function = ca.Function("part", [x], [ca.vec(part)])
-            columns = _columns(name, function)
-            elements = element_names(str(name), part.shape, order="F")
-            for column, element, is_plain in zip(columns.tolist(), elements, _are_plain(function, columns)):
-                self.names[column] = element
-                scaled.pop(column, None)
-                if not is_plain:
-                    scaled[column] = place
-                place += 1
-        self.scaled = list(scaled)  # the columns whose names stand for a function of them
-        self.scaled_values = ca.veccat(*given.values())[list(scaled.values())] if scaled else ca.MX(0, 1)
+        owners = [name for name, shape in shapes.items() for _ in range(shape[0] * shape[1])]
+        elements = [one for name, shape in shapes.items() for one in element_names(str(name), shape, "F")]
+        function = ca.Function("named", [x], [values])
+        columns = _columns(function, owners)
+        are_plain = _are_plain(function, columns)
+        places = {column: place for place, column in enumerate(columns.tolist())}  # the last name counts
+        for column, place in places.items():
+            self.names[column] = elements[place]
+        self.scaled = [column for column, place in places.items() if not are_plain[place]]
+        self.scaled_values = (
+            values[[places[column] for column in self.scaled]] if self.scaled else ca.MX(0, 1)
+        )
         self._function = ca.Function("scaled", [x], [self.scaled_values])
 
     def scaled_at(self, x: Array) -> Array:
         return np.ravel(self._function(x).full())
 
 
-def _columns(name: str, function: Any) -> Integers:
+def _columns(function: Any, owners: list[str]) -> Integers:
     """The variable on which each element depends."""
     starts, columns = function.jac_sparsity(0, 0).get_crs()
-    if not (np.diff(starts) == 1).all():
+    for place in np.flatnonzero(np.diff(starts) != 1):
         raise ValueError(
-            f"variables[{name!r}] must be a variable that the problem uses, a part of one, or a function of "
-            "one, element by element. Pass any other expression in outputs=."
+            f"variables[{owners[place]!r}] must be a variable that the problem uses, a part of one, or a "
+            "function of one, element by element. Pass any other expression in outputs=."
         )
     return np.array(columns, dtype=int)
 

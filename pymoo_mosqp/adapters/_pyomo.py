@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -13,6 +12,7 @@ from .._pymoo.adapter import Outputs, Variables
 from .._table import Array
 from ._common import tool
 from ._pyomo_expressions import Calculator, Translator
+from ._pyomo_names import by_name
 from ._symbolic import Symbolic
 
 # The kinds of component that are read, or that say nothing about the problem.
@@ -52,8 +52,8 @@ class PyomoProblem(Symbolic):
             self.remark = _remark_on_inactive_objectives(model)
             if self.remark and not objectives:
                 raise ValueError(f"The model has no objective that is active. {self.remark}")
-        goals = _by_name(model, "objectives", objectives, unnamed="f")
-        further = _by_name(model, "outputs", [] if outputs is None else outputs, unnamed="output")
+        goals = by_name(model, "objectives", objectives, unnamed="f")
+        further = by_name(model, "outputs", [] if outputs is None else outputs, unnamed="output")
         self._goals, constraints = list(goals.values()), _active(model, pe.Constraint)
 
         translator = Translator()
@@ -161,35 +161,6 @@ def _remark_on_inactive_objectives(model: Any) -> str:
     if len(names) > MOST_NAMED:
         listed += f" and {len(names) - MOST_NAMED} more"
     return f"Inactive objectives were left out: {listed}. To use them, pass objectives= to PyomoProblem."
-
-
-def _by_name(model: Any, argument: str, given: Any, unnamed: str) -> dict[str, Any]:
-    """Scalar expressions, from a component, a list or a dict. An indexed component gives all its elements."""
-    if hasattr(given, "is_component_type") or isinstance(given, str):
-        given = [given]
-    pairs = given.items() if isinstance(given, Mapping) else ((None, one) for one in given)
-    found: dict[str, Any] = {}
-    for key, item in pairs:
-        is_component = hasattr(item, "parent_component")
-        if is_component and item.model() is not model.model():
-            raise ValueError(f"{argument} holds {item.name!r}, which is no part of this model or instance.")
-        for element in item.values() if is_component and item.is_indexed() else [item]:
-            if not (isinstance(element, Real) or _is_numeric(element)):
-                raise TypeError(
-                    f"{argument} holds the {type(element).__name__} '{element!s:.80}'; "
-                    "expected an Objective, an Expression, a Var or a formula of them."
-                )
-            if key is None:
-                name = element.name if is_component else f"{unnamed}{len(found)}"
-            else:
-                index = element.name.removeprefix(item.name) if element is not item else ""
-                name = f"{key}{index}"
-            found[name] = element
-    return found
-
-
-def _is_numeric(element: Any) -> bool:
-    return hasattr(element, "is_numeric_type") and element.is_numeric_type()
 
 
 def _require_algebraic(model: Any) -> None:
