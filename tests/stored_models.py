@@ -93,3 +93,15 @@ class Operators(Problem):
 
     def _evaluate(self, X, out, *args, **kwargs):
         out["F"], out["rank"] = [(X**2).sum(axis=1), ((X - 1) ** 2).sum(axis=1)], 7 + X[:, 0]
+
+
+def budgeted():
+    """A CasADi model whose one limit is large beside the range of its row."""
+    import casadi as ca
+
+    from pymoo_mosqp.adapters import CasadiProblem
+
+    opti = ca.Opti()
+    x = opti.variable(2)
+    opti.subject_to([opti.bounded(-2, x, 2), 1e6 + ca.sumsqr(x) <= 1e6 + 1])
+    return CasadiProblem(opti, {"near": ca.sumsqr(x), "far": ca.sumsqr(x - 1)}, {"x": x})

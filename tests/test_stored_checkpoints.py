@@ -12,7 +12,7 @@ from models import B, CutB, assert_b_front
 from pymoo.core.evaluator import Evaluator
 from pymoo.core.repair import Repair
 from runs import ask_and_tell, both_methods, from_another_release, needs_numpy_2, shown, stored_rows
-from stored_models import Analytic, Bowls
+from stored_models import Analytic, Bowls, budgeted
 
 from pymoo_mosqp import MOSQP, Comparison, plot_front, refine, to_frame
 
@@ -141,6 +141,14 @@ def test_a_store_that_a_kill_left_in_its_wal_goes_on(tmp_path):
     rows = stored_rows(store)
     assert rows["model"].isna().sum() == 50
     assert (len(result.X), result.algorithm.evaluator.n_eval) == (10, len(rows))
+
+
+@pytest.mark.parametrize("trust_store", [True, False])
+@pytest.mark.filterwarnings("ignore:The model's text")
+def test_an_adapters_store_of_format_1_gets_the_tolerance_that_its_rows_lack(trust_store, tmp_path):
+    store, problem = stored_copy("store_v1_adapter", tmp_path), budgeted()
+    result = solve(problem, seed=2, pop_size=5, explore=False, store=store, trust_store=trust_store)
+    np.testing.assert_allclose(result.G, problem.evaluate(result.X)[1], atol=1e-9)
 
 
 def test_a_store_of_format_1_that_is_refused_keeps_its_format(tmp_path):

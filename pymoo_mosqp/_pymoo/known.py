@@ -17,6 +17,7 @@ from .._model.observations import Observations
 from .._model.rounds import Answer, Kind, Points, Request
 from .._run import MethodRun
 from .._table import Array, Integers, cells
+from .adapter import adapter_of
 from .allowance import Allowance
 from .batch import Batch
 from .designs import Designs
@@ -75,6 +76,8 @@ class KnownDesigns:
         if not log.signature.model:
             log.signature = log.signature.with_fingerprints(fingerprints_of(designs.algorithm))
         store = log.open()
+        if (adapter := adapter_of(designs.algorithm.problem)) is not None:
+            store.tolerances = adapter.tolerances
         if store.facts["identity"] != self.identity:
             self.identity, self.offered, log.used, log.last = store.facts["identity"], 0, set(), 0
         if store.facts.get("run") != log.signature.run and not self._is_checking(store):

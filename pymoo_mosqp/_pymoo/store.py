@@ -9,7 +9,7 @@ import json
 import os
 import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import astuple, dataclass
 from typing import Any
@@ -87,6 +87,7 @@ class Store:
     def __init__(self, path: str, shape: Shape, outline: dict[str, Any]) -> None:
         """Take on a problem, which must be the one whose evaluations the file holds, if it holds any."""
         self.path, self.shape = path, shape
+        self.tolerances: Callable[[Array], Array] | None = None  # of an adapter's G at these designs
         self.facts = facts_of(path)
         with _connected(path) as database:
             self.format = _one(database, "PRAGMA user_version")
@@ -190,7 +191,7 @@ class Store:
             for part in batches(len(digests), 1, MOST_ARGUMENTS):
                 places = ", ".join("?" * len(digests[part]))
                 records += self._select(database, f"point IN ({places})", *digests[part])
-        return as_rows(self.shape, records)
+        return self._upgraded(as_rows(self.shape, records))
 
     def rows(self, after: int, until: int, kinds: Iterable[str] = KINDS.values()) -> Iterator[Rows]:
         """Those of these kinds in a range of ids, a few thousand at a time."""
@@ -199,7 +200,7 @@ class Store:
         with _connected(self.path) as database:
             cursor = self._select(database, condition, after, until)
             while records := cursor.fetchmany(count):
-                yield as_rows(self.shape, records)
+                yield self._upgraded(as_rows(self.shape, records))
 
     def designs(self, after: int, until: int) -> Rows:
         """The candidates for the front in a range of ids."""
@@ -211,6 +212,13 @@ class Store:
         with _connected(self.path) as database:
             records = database.execute("SELECT * FROM checks ORDER BY id").fetchall()
         return as_rows(self.shape, [(0, *record[1:]) for record in records])
+
+    def _upgraded(self, rows: Rows) -> Rows:
+        """In rows of format 1, an adapter's G does not have its tolerance taken off."""
+        if self.tolerances is not None:
+            are_old = rows.models == ""
+            rows.values[are_old, self.shape.columns["G"]] -= self.tolerances(rows.X[are_old])
+        return rows
 
     def _select(self, database: sqlite3.Connection, condition: str, *arguments: int) -> sqlite3.Cursor:
         no_model = ", NULL" if _one(database, "PRAGMA user_version") == 1 else ""
