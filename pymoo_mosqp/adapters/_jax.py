@@ -1,8 +1,10 @@
-"""A JAX function as a pymoo problem: compiled, over whole batches, and in double precision."""
+"""A JAX function as a pymoo problem: traced once, compiled, and run over whole batches."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,11 +12,37 @@ import numpy as np
 
 from .._matrices import SMALL, Matrix
 from .._pymoo.adapter import Adapter, Outputs, Variables
+from .._pymoo.baseline import trial_points
 from .._table import Array
-from ._common import DENSE_VARIABLES, element_names, most_hessian_entries, tool
-from ._products import Compression
+from ._common import DENSE_VARIABLES, most_hessian_entries, tool
+from ._jax_trace import DOUBLE, Precision, Trace, faithful_trace
+from ._products import ROUNDING, SINGLE_ROUNDING, Compression
+from ._pytrees import Branch, Form, Leaf, dict_of, form_of, split, variable_names
 
 BATCH = 16  # points in one call; each size of a batch would be compiled anew
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A trace cannot be pickled, so another process traces the function again and restores its constants."""
+
+    function: Callable[[Any], Any]
+    form: Form
+    operations: str
+    constants: list[Any]
+    version: str  # of JAX
+
+    def trace(self, precision: Precision) -> Trace:
+        trace = Trace.of(self.function, self.form, precision)
+        if trace.operations == self.operations:
+            trace.restore(self.constants)
+        elif self.version == tool("jax", "jax").__version__:  # another release may have other operations
+            raise RuntimeError(
+                "This copy of the problem cannot be evaluated, as its JAX function does other operations "
+                "than when the problem was made. Has its module changed, or a global of that module? "
+                "Give the function its settings with functools.partial, and make a new JaxProblem."
+            )
+        return trace
 
 
 class JaxProblem(Adapter):
@@ -24,11 +52,13 @@ class JaxProblem(Adapter):
     ----------
     function
         Of one point, which has the form of `x0`. Each of "F", "G" and "H" is an array, a list, or a dict by
-        name; the last two may be left out. It must be fit for ``jax.jit``.
+        name; the last two may be left out. Further keys become fields of the members and columns of the
+        table. It must be fit for ``jax.jit``, and is traced at once.
     x0
-        The guess: an array of any shape, or a dict of arrays by name.
+        The guess: an array of any shape, or any pytree of arrays. A list of plain numbers is an array.
     xl, xu
-        The bounds: a number, or in the form of `x0`. A dict may leave out variables that have none.
+        The bounds, in the form of `x0`. A number or None may stand for a whole branch, and a dict may leave
+        out variables that have none.
     **kwargs
         For pymoo's `Problem`, such as `elementwise_runner`.
     """
@@ -36,72 +66,71 @@ class JaxProblem(Adapter):
     __module__ = "pymoo_mosqp.adapters"
     tool = "JAX"
     x0: Array
+    _precision = DOUBLE
 
     def __init__(
         self, function: Callable[[Any], Any], x0: Any, xl: Any = None, xu: Any = None, **kwargs: Any
     ) -> None:
         jax = tool("jax", "jax")
-        self._is_dict = isinstance(x0, Mapping)
-        parts = x0 if self._is_dict else {"x": x0}
-        self._shapes = {name: np.shape(part) for name, part in parts.items()}
-        guess = self._flat("x0", x0, np.nan)
+        self._form = form = form_of(x0)
+        guess = form.flat("x0", x0, np.nan)
         if not np.isfinite(guess).all():
             raise ValueError("x0 holds NaN or inf; expected a finite guess.")
-        names: dict[str, list[str]] = {}
-        with _double():
-            jax.eval_shape(lambda x: names.update(_output_names(function(self.unpack(x)))), guess)
+        lower, upper = form.flat("xl", xl, -np.inf).copy(), form.flat("xu", xu, np.inf).copy()
+        for i in np.flatnonzero(~(lower <= upper)):
+            raise ValueError(
+                f"The limits {lower[i]:g} and {upper[i]:g} leave {variable_names(form)[i]} no value."
+            )
+        points = trial_points(lower, upper, np.clip(guess, lower, upper), are_integers=False)
+        trace, obstacle = faithful_trace(function, form, points)
+        self._model, self._trace, self._precision = function, trace, trace.precision
+        if obstacle:
+            self.remark = f"The function ran in its own precision, as it {obstacle} in double precision."
+        names = trace.names
         counts = len(names["G"]), len(names["H"])
-        variables = [one for name, shape in self._shapes.items() for one in element_names(str(name), shape)]
         super().__init__(
-            function,
-            Variables(variables, self._flat("xl", xl, -np.inf), self._flat("xu", xu, np.inf), guess),
+            Recipe(function, form, trace.operations, trace.constants, jax.__version__),
+            Variables(variable_names(form), lower, upper, guess),
             Outputs(
-                names["F"], names["G"] + names["H"], np.repeat([-np.inf, 0], counts), np.zeros(sum(counts))
+                names["F"],
+                names["G"] + names["H"],
+                np.repeat([-np.inf, 0], counts),
+                np.zeros(sum(counts)),
+                further=names["further"],
             ),
             **kwargs,
         )
+        if self._baseline.settings != [trace.digest]:
+            # No two traces agree, as with NumPy's random numbers, so a change would not show.
+            self._model = None
+        _ = self._sealed  # before the globals of a script can change
 
     def unpack(self, x: Any) -> Any:
         """A design in the form of `x0`, as the function takes it."""
-        parts, start = {}, 0
-        for name, shape in self._shapes.items():
-            parts[name] = x[start : (start := start + int(np.prod(shape)))].reshape(shape)
-        return parts if self._is_dict else parts["x"]
+        return self._form.filled(split(self._form, x))
 
-    def _flat(self, argument: str, given: Any, missing: float) -> Array:
-        parts = given if isinstance(given, Mapping) else dict.fromkeys(self._shapes, given)
-        for name in parts.keys() - self._shapes.keys():
-            raise ValueError(f"{argument} has the key {name!r}, which x0 lacks.")
-        flat = []
-        for name, shape in self._shapes.items():
-            part = np.asarray(missing if parts.get(name) is None else parts[name], dtype=float)
-            try:
-                flat.append(np.broadcast_to(part, shape).ravel())
-            except ValueError:
-                raise ValueError(f"{argument} has shape {part.shape} for {name}; expected {shape}.") from None
-        return np.concatenate(flat)
+    @cached_property
+    def _form(self) -> Form:
+        return self._recipe.form
 
-    def _traced(self, x: Any) -> Any:
-        """The outputs of one point, as a vector."""
-        import jax.numpy as jnp
-
-        out = self._recipe(self.unpack(x))
-        return jnp.concatenate([jnp.ravel(part) for key in "FGH" for part in _parts(out.get(key))]).astype(
-            float
-        )
+    @cached_property
+    def _trace(self) -> Trace:
+        if isinstance(self._recipe, Recipe):
+            return self._recipe.trace(self._precision)
+        return Trace.of(self._recipe, self._form, DOUBLE)  # a pickle of release 0.3 has only the function
 
     @cached_property
     def _compiled(self) -> dict[str, Callable[..., Any]]:
         """Each is compiled when it is first called."""
         import jax
 
-        f = self._traced
+        f = self._trace.outputs
 
         def gradient(multipliers: Any) -> Any:
             return jax.grad(lambda x: multipliers @ f(x))
 
         functions = {
-            "values": jax.vmap(f),
+            "values": jax.vmap(self._trace.all_outputs),
             "forward": jax.jacfwd(f),
             "reverse": jax.jacrev(f),
             "hessian": lambda x, multipliers: jax.jacfwd(gradient(multipliers))(x),
@@ -112,8 +141,9 @@ class JaxProblem(Adapter):
         return {name: jax.jit(function) for name, function in functions.items()}
 
     def _call(self, name: str, *arguments: Array) -> Array:
-        with _double():
-            return np.array(self._compiled[name](*(np.asarray(own, dtype=float) for own in arguments)))
+        with self._precision.context():
+            result = self._compiled[name](*(np.asarray(own, dtype=float) for own in arguments))
+            return np.array(result, dtype=float)
 
     def _outputs(self, X: Array) -> Array:
         """Batches come in two sizes, so the last is filled with copies."""
@@ -125,7 +155,8 @@ class JaxProblem(Adapter):
     def _compressions(self) -> tuple[Compression, Compression]:
         """Of the Jacobian and of the Hessian."""
         n, count = self._counts
-        return Compression((count, n)), Compression((n, n))
+        rounding = ROUNDING if self._precision == DOUBLE else SINGLE_ROUNDING
+        return Compression((count, n), rounding=rounding), Compression((n, n), rounding=rounding)
 
     def _jacobian(self, x: Array) -> Matrix:
         if min(self._counts) <= SMALL or len(self._modes) < 2:
@@ -164,51 +195,50 @@ class JaxProblem(Adapter):
         """Callbacks have no derivatives, and while loops and custom rules only some."""
         import jax
 
+        function = self._compiled[name]
         try:
-            with _double():
-                jax.eval_shape(self._compiled[name], *arguments)
+            with self._precision.context():
+                jax.eval_shape(function, *arguments)
         except (TypeError, ValueError, NotImplementedError):
             return False
         return True
 
+    # A changed function
 
-def _double() -> Any:
-    """A context of double precision, for this thread alone."""
-    import jax.experimental
+    def _settings(self) -> list[Any]:
+        """A new trace shows whatever the function reads, but in a callback."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return [Trace.of(self._model, self._form, self._precision).digest]
+        except Exception:  # it could be traced before, so it has changed
+            return []
 
-    return (jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64)(
-        True
-    )  # moved in 0.8
+    def _live_outputs(self, x: Array) -> Array:
+        """The snapshot's, whose callbacks are the user's live code."""
+        return self._outputs(x[None])[0, : self._counts[1]]
 
+    @property
+    def has_snapshot(self) -> bool:  # type: ignore[override]
+        return self._model is None or not self._trace.calls_python
 
-def _parts(output: Any) -> list[Any]:
-    import jax.numpy as jnp
+    def contents(self) -> Any:
+        """The function counts too, for its callbacks and its own rules of differentiation."""
+        if isinstance(self._recipe, Recipe):
+            return self._recipe.operations, self._recipe.constants, self._recipe.function
+        return self._recipe
 
-    if isinstance(output, (Mapping, list, tuple)):
-        return [
-            part
-            for own in (output.values() if isinstance(output, Mapping) else output)
-            for part in _parts(own)
-        ]
-    return [] if output is None else [jnp.asarray(output)]
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        form = vars(self).get("_form")
+        if form is not None and form.is_plain:  # so that `unpack` works without JAX
+            state["_form"] = form
+        return state
 
-
-def _output_names(out: Any) -> dict[str, list[str]]:
-    if not (isinstance(out, Mapping) and "F" in out):
-        raise ValueError(
-            "The function must return a dict with the key 'F', and with 'G' and 'H' for constraints."
-        )
-    for key in out.keys() - set("FGH"):
-        raise ValueError(f"The function returned the key {key!r}; expected only 'F', 'G' and 'H'.")
-
-    def size(output: Any) -> int:
-        return sum(part.size for part in _parts(output))
-
-    names = {key: element_names(key.lower(), (size(out.get(key)),)) for key in "GH"}
-    names["F"] = [f"f{j}" for j in range(size(out["F"]))]
-    for key, output in out.items():
-        if isinstance(output, Mapping):
-            names[key] = [
-                one for name, own in output.items() for one in element_names(str(name), (size(own),))
-            ]
-    return names
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_shapes" in state:  # from release 0.3
+            leaves: dict[Any, Form] = {key: Leaf(str(key), shape) for key, shape in state["_shapes"].items()}
+            self._form = (
+                Branch("", leaves, partial(dict_of, list(leaves))) if state["_is_dict"] else leaves["x"]
+            )

@@ -15,6 +15,7 @@ from .._table import Array
 Products = Callable[[Array], Array]  # from vectors, as rows, to their products with the matrix
 CHUNK = 128  # vectors in one call, while the matrix is read whole
 ROUNDING = 1e-10  # of the sum of the sizes of a product's terms
+SINGLE_ROUNDING = 1e-5  # the same, in single precision
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Compression:
 
     shape: tuple[int, int]
     colouring: Colouring | None = None
+    rounding: float = ROUNDING
 
     def matrix(self, right: Products, left: Products) -> Matrix:
         """From the functions for A v, and for w' A."""
@@ -60,5 +62,5 @@ class Compression:
             rows, is_long = left(1.0 * (long[:, None] == np.arange(count))), np.isin(owners, long)
             data[is_long] = rows[np.searchsorted(long, owners[is_long]), pattern.indices[is_long]]
         matrix = with_entries(pattern, data)
-        is_missed = np.abs(matrix @ check - products[-1]) > ROUNDING * (abs(matrix) @ check)
+        is_missed = np.abs(matrix @ check - products[-1]) > self.rounding * (abs(matrix) @ check)
         return None if is_missed.any() else matrix
