@@ -251,6 +251,11 @@ class Adapter(Problem):
                 f"Make a new {type(self).__name__} after each change of a parameter or a limit."
             )
 
+    def require_resumable(self) -> None:
+        """An earlier result goes on with its snapshot. Without one, the model must be as it was."""
+        if not self.has_snapshot:
+            self.require_current()
+
     # Copies and pickles
 
     @cached_property
