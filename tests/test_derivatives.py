@@ -301,6 +301,13 @@ def test_a_wrong_entry_is_found_among_spoilt_values(spoil):
         first_step(supplied(with_entry(0, 1, -1), spoil))
 
 
+@pytest.mark.parametrize("level", [1e-4, 1e-3, 1e-2])
+@pytest.mark.parametrize("factor", [0, -1, 2])
+def test_a_wrong_entry_is_found_under_noise_that_hides_it_from_differences(factor, level):
+    with pytest.raises(ValueError, match=r"dF\[1, 3\]"):
+        first_step(supplied(with_entry(1, 3, factor), noisy(level), n_var=5))
+
+
 def test_the_check_can_be_skipped():
     assert source(first_step(supplied(with_entry(0, 0, 2)), check_gradient=False)) == "analytic"
 
@@ -311,6 +318,16 @@ def rippled(frequency, digits):
         out["dF"] = np.eye(2) * (frequency * np.cos(frequency * x) + 1)[:, None]
 
     return b_with(outputs)
+
+
+def with_noise(problem):
+    spoil, outputs = noisy(1e-3), problem.outputs
+
+    def noisy_outputs(x, out):
+        outputs(x, out)
+        out["F"] = spoil(out["F"])
+
+    return b_with(noisy_outputs)
 
 
 def kinked(x, out):
@@ -336,6 +353,11 @@ CORRECT = {
     "kinked": lambda: b_with(kinked),
     "rippled": lambda: rippled(1e6, 15),
     "rippled and rounded": lambda: rippled(300, 2),
+    "noisy and kinked": lambda: with_noise(b_with(kinked)),
+    "noisy and wavy": lambda: with_noise(rippled(5, 15)),
+    "noisy and rippled": lambda: with_noise(rippled(300, 15)),
+    "noisy with a cliff": lambda: with_noise(supplied(spoil=lambda F: F + (F > 2))),
+    "noisy and slightly off": lambda: with_noise(supplied(lambda x: 1.01 * b_jacobian(x))),
     "odd units": lambda: in_units(np.array([1e-9, 1e9]), 1e6),
 }
 

@@ -12,12 +12,15 @@ from .._table import Array, Cells, Integers, Mask
 from .noise import EPSILON, estimate_noise, inward_direction
 from .rounds import Task, values_at
 from .shape import Shape
+from .verify_integral import PLACES, drift_of
 
 QUICK_STEP = 1e-6  # in lengths; suits every smooth model in double precision
 STEPS = np.array([1e-11, 1e-8, 1e-6, 1e-4, 1e-2])  # for the others; each output is judged at its best one
 OFFSETS = STEPS[:, None] * np.array([-1, 1, -0.4, 0.4])
 SAFETY = 20  # times the differences' own error, so that a correct gradient is never blamed
 MAX_INQUIRIES = 3  # points looked at closely, for about 30 evaluations each
+LONG_LINE = 0.45  # in lengths; the box has room for it on one side of any point
+BLURRED = 0.05  # of a slope: the error that may pass where noise blurs the differences
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,10 @@ class Check:
             noise = yield from estimate_noise(self.shape, x, direction, varies)
             if mismatch := (yield from self._inquire(x, jacobian, direction, doubted, noise[self.rows])):
                 return mismatch
+            _, allowed = self._claim(jacobian, direction)
+            is_blurred = doubted & (SAFETY * noise[self.rows] / STEPS[-1] > allowed)
+            if mismatch := (yield from self._inquire_widely(x, direction, is_blurred, noise[self.rows])):
+                return mismatch
         return None
 
     def _claim(self, jacobian: Matrix, direction: Array) -> tuple[Array, Array]:
@@ -98,6 +105,37 @@ class Check:
                     return Mismatch(x, int(self.rows[row]), i, jacobian[row, i], measured[row] / along[i])
             if wrong.any() and len(suspects) > 1:
                 pending += [(half, wrong) for half in np.array_split(suspects, 2)[::-1]]
+        return None
+
+    def _inquire_widely(
+        self, x: Array, direction: Array, doubted: Mask, noise: Array
+    ) -> Task[Mismatch | None]:
+        """The same along long lines, for noisy outputs. It follows only the first half that is wrong."""
+        inwards = np.where(self.shape.upper - x >= x - self.shape.lower, 1, -1) * np.abs(direction)
+        candidates = [np.arange(len(x))] if doubted.any() else []
+        while candidates:
+            suspects = candidates.pop(0)
+            half_line = np.zeros(len(x))
+            half_line[suspects] = LONG_LINE / 2 * inwards[suspects]
+            X = self.shape.clip(x + (1 + PLACES[:, None]) * half_line)
+            values = (yield from values_at(X))[:, self.rows]
+            slopes, terms = np.full((2, *values.shape), np.nan)
+            for sample, jacobian in enumerate((yield from self.derive(X))):
+                if jacobian is not None:
+                    slopes[sample], terms[sample] = jacobian @ half_line, abs(jacobian) @ np.abs(half_line)
+            if (drift := drift_of(values, slopes)) is None:
+                continue
+
+            mean_term = np.ptp(PLACES) * np.fmax.reduce(terms) / len(suspects)
+            error = drift.error + np.maximum(noise, resolution(values))
+            wrong = doubted & (drift.size > SAFETY * error + BLURRED * mean_term)
+            if wrong.any() and len(suspects) == 1:
+                row, i = int(wrong.argmax()), int(suspects[0])
+                sample = drift.place[row]
+                given, measured = slopes[sample, row] / half_line[i], drift.slope[row] / half_line[i]
+                return Mismatch(X[sample], int(self.rows[row]), i, given, measured)
+            if wrong.any():
+                candidates, doubted = np.array_split(suspects, 2), wrong
         return None
 
     def _is_steady(self, x: Array, along: Array, step: float, row: int, miss: float) -> Task[bool]:
