@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from formulas import count
+from formulas import count, solve
 from models import B, CutB, assert_b_front, b_jacobian, b_objectives, b_with
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
@@ -190,6 +190,16 @@ def test_single_precision_meets_what_it_can_and_says_so(tol):
 
 def single(x):
     return b_jacobian(x).astype(np.float32)
+
+
+@pytest.mark.parametrize("gradient", ["forward", "central"])
+def test_a_hessian_is_checked_against_differences_that_the_user_has_chosen(gradient):
+    def hessian(x, weights, multipliers):
+        return 2 * weights.sum() * np.eye(len(x))
+
+    with pytest.raises(ValueError, match="The Hessian is wrong"):
+        solve(B(), pop_size=5, gradient=gradient, hessian=lambda *at: 100 * hessian(*at))
+    assert count(solve(B(), pop_size=5, gradient=gradient, hessian=hessian), "converged") == 5
 
 
 def test_constant_gradients_are_not_taken_for_single_precision():

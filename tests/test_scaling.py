@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from seeds import assert_on_most_seeds, median_over_seeds
 from tasks import for_random_cases, run, unit_scaling
 
-from pymoo_mosqp._model.roughness import PLACES, Roughness
+from pymoo_mosqp._model.roughness import PLACES, Roughness, jumps_along
 
 OPEN = {"xl": -np.inf, "xu": np.inf}
 
@@ -62,6 +62,55 @@ def test_a_state_without_a_guess_takes_its_scale_from_its_equation():
     result = solve(problem, pop_size=10, sampling=[1e-3, 500, 0])
     assert count(result, "converged") == 10
     np.testing.assert_allclose(result.F.min(0), [-1.8e6, 0], rtol=1e-6, atol=1e-8)
+
+
+def with_cost(X, cost):
+    return b(X[:, :2]) + cost[:, None]
+
+
+# Each is a function of the points and of their miss, x[2] / size - 1; and its further variables and outputs.
+FAINT = {
+    "alone": (lambda X, miss: with_cost(X, miss**2), {}),
+    "beside a constant": (lambda X, miss: with_cost(X, 1e3 + miss**2), {}),
+    "in a constraint": (lambda X, miss: columns(b(X[:, :2]), miss**2 - X[:, 1] - 1e-6), {"n_ieq": 1}),
+    "with a bound as a constraint": (lambda X, miss: columns(with_cost(X, miss**2), -X[:, 2]), {"n_ieq": 1}),
+    "in a bent constraint": (
+        lambda X, miss: columns(with_cost(X, miss**2), 1 - X[:, 2] * (3 + X[:, 0])),
+        {"n_ieq": 1},
+    ),
+    "tied to another": (
+        lambda X, miss: columns(with_cost(X, miss**2), (X[:, 2] - 2 * X[:, 3]) / 1e3),
+        {"n_eq": 1},
+    ),
+}
+
+
+@pytest.mark.parametrize("size", [1e9, 2e11])
+@pytest.mark.parametrize("name", FAINT)
+def test_an_open_variable_of_a_large_natural_size_reaches_its_optimum(name, size):
+    function, counts = FAINT[name]
+    bounds = {"xl": np.array([-2, -2, 0, 0]), "xu": np.array([2, 2, np.inf, np.inf])}
+    problem = Formula(lambda X: function(X, X[:, 2] / size - 1), 4, **counts, **bounds)
+    result = solve(problem, pop_size=6, explore=False)
+    is_converged = result.opt.get("status") == "converged"
+    assert is_converged.sum() >= 4
+    assert result.X[is_converged, 2] == pytest.approx(size, rel=0.05)
+
+
+@pytest.mark.parametrize("size", [-1e9, 2e11, 1e16])
+def test_every_variable_may_have_a_large_natural_size(size):
+    result = solve(Formula(lambda X: 10 + b(X / size - 1), **OPEN), pop_size=10, explore=False)
+    assert count(result, "converged") == 10
+    assert_b_front(result.X / size - 1, points=10)
+
+
+def test_a_steep_state_is_never_probed_far_away():
+    def function(X):
+        assert np.abs(X).max() < 700  # beyond it, math.exp would raise an error
+        return columns(b(X[:, :2]), np.exp(X[:, 2]) - 3 - X[:, 0], np.exp(X[:, 3]) - 3 - X[:, 1])
+
+    problem = Formula(function, 4, n_ieq=1, n_eq=1, **OPEN)
+    assert count(solve(problem, pop_size=6, sampling=np.ones(4), explore=False), "converged") == 6
 
 
 class Random(Formula):
@@ -243,8 +292,7 @@ def test_a_loose_ode_solver_is_noticed(rtol):
         return has_remark
 
     if rtol > 1e-3:
-        # Only two seeds in five find the jumps. The others call points between the jumps converged.
-        assert any(is_noticed(seed) for seed in range(1, 21))
+        assert sum(is_noticed(seed) for seed in range(1, 11)) >= 8  # on one seed in 25, no member falters
     else:
         assert not is_noticed(seed=1)
 
@@ -254,10 +302,28 @@ def test_the_walls_of_the_box_are_no_jumps(seed):
     """A line through the middle of a narrow box would meet many of them, at one place after another."""
     rng = np.random.default_rng(seed)
     slopes, x = rng.normal(size=(30, 2)), rng.uniform(0.25, 0.4, 30)
-    task = Roughness().after_line(unit_scaling(30), x, np.ones(2), seed)
+    task = Roughness().after_line(unit_scaling(30), x, x[None], np.ones(2), seed)
     roughness, spent = run(task, lambda X: X @ slopes)
-    assert roughness.jumps == (0,)
+    assert roughness.jumps == ()
     assert spent == len(PLACES)
+
+
+def jumps_of(function):
+    def objectives(places):
+        yield from ()
+        return columns(*function(places))
+
+    return run(jumps_along(objectives, np.full(2, 3e-5)), None)[0]
+
+
+def test_small_jumps_are_found_beside_a_sharp_bend():
+    jumps = jumps_of(lambda t: (np.log(t + 0.1), t**2 + 2e-3 * (t > 0.43) - 5e-4 * (t > 0.81)))
+    assert jumps == pytest.approx([2e-3, 5e-4], rel=0.01)
+
+
+@pytest.mark.parametrize("place", [0, 0.2, 0.37, 0.5, 0.93])
+def test_kinks_and_roots_are_no_jumps(place):
+    assert jumps_of(lambda t: (np.abs(t - place), 0.1 * t**0.1)) == []
 
 
 def test_one_cliff_is_no_noise():

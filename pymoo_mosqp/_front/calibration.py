@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.calibration import choose_differences, measure_lengths, measure_noise, seek_quantisation
+from .._model.faint import with_far_lengths
 from .._model.lengths import equilibrated
 from .._model.model import Model, usable
 from .._model.rounds import Points, Task
@@ -25,10 +26,12 @@ CALIBRATIONS = 16  # twice the zooms that scales.py allows, as the range may als
 
 
 def choose_derivatives(front: Front, work: Work) -> Task[None]:
-    """Measure the noise at the first member, and choose the sources of derivatives."""
+    """Measure the noise at the first member, choose the sources of derivatives, and check them."""
     best = _best(front).points
     yield from measure_noise(work.model, best[:1], work.random())
-    yield from work.model.choose_sources(best + front.archive.points, work.random())
+    points, rng = best + front.archive.points, work.random()
+    yield from work.model.choose_sources(points, rng)
+    yield from work.model.check_hessian(points, rng)
 
 
 def prepare_derivatives(front: Front, work: Work, *, are_chosen: bool = False) -> Task[FrontMembers]:
@@ -43,29 +46,48 @@ def prepare_derivatives(front: Front, work: Work, *, are_chosen: bool = False) -
         )
     if model.scaling.ranges.is_open.any() and len(members):
         choose_differences(model, scales.now, multipliers, front.settings.tol)
-        members.jacobian[:1] = yield from _equilibrate(model, members.points[:1], front.archive.points)
+        members.jacobian[:1] = yield from _fit_open_lengths(front, work, members.points[:1])
+        scales = widened_scales(front, model)
     members.jacobian[:1] = yield from _with_differences(front, work, members.points[:1], scales, multipliers)
     return members
+
+
+def widened_scales(front: Front, model: Model) -> Scales:
+    """The front's scales, or wider ones if far probes have since shown its objectives to vary more."""
+    before, now = (scaling.spread[: front.n_obj] for scaling in (front.scaling, model.scaling))
+    return front.scales.covering(np.where(now > before, now, 0))
 
 
 def _best(front: Front) -> Members:
     return front.members if len(front.members) else front.archive[front.middle]
 
 
-def _equilibrate(model: Model, first: Points, starts: Points) -> Task[Cells]:
+def _fit_open_lengths(front: Front, work: Work, first: Points) -> Task[Cells]:
     """By the Jacobians at the first member and at another start, as a slope may vanish at one point.
 
     Returns the first, unless it came from differences whose steps have proved far too short.
     """
+    model, starts = work.model, front.archive.points
     others = starts[starts.finite & (starts.X != first.X).all(1)]
     points = first + others[np.argsort(model.shape.violation(others.values))[:1]]
+    derived = yield from _equilibrate(model, points)
+    before = model.scaling
+    known = derived[usable(derived.jacobian)]
+    model.scaling = yield from with_far_lengths(before, known, front.scales.now, work.random())
+    if model.scaling is not before:  # variables that constraints tie to the longer ones must follow
+        derived = yield from _equilibrate(model, derived if model.is_exact else points)
+    return derived.jacobian[:1]
+
+
+def _equilibrate(model: Model, points: Points) -> Task[Points]:
+    """Returns the points with their Jacobians, or as they came if the lengths have not settled."""
     for _ in range(EQUILIBRATIONS):
         before = model.scaling
-        jacobians = yield from model.differentiate(points)
-        model.scaling = equilibrated(model.scaling, replace(points, jacobian=jacobians)[usable(jacobians)])
+        derived = replace(points, jacobian=(yield from model.differentiate(points)))
+        model.scaling = equilibrated(model.scaling, derived[usable(derived.jacobian)])
         if model.is_exact or (model.scaling.floors < STALE_STEP * before.floors).all():
-            return jacobians[:1]
-    return first.jacobian
+            return derived
+    return points
 
 
 def rescaled(front: Front) -> Scales:
@@ -120,7 +142,9 @@ def _are_stale(old: Scaling, model: Model) -> bool:
     """Whether Jacobians from the old scaling's differences are too poor to be kept."""
     new = model.scaling
     is_finer = (old.step * old.floors > STALE_STEP * new.step * new.floors).any()
-    return not model.is_exact and bool(is_finer or "central" in model.source or new.coarse)
+    # Rounding may have hidden the slope of a variable that has proved far longer.
+    is_longer = (new.floors > STALE_STEP * old.floors)[new.ranges.is_open].any()
+    return not model.is_exact and bool(is_finer or is_longer or "central" in model.source or new.coarse)
 
 
 def _normalised(multipliers: Array, scales: Scales) -> Array:

@@ -38,6 +38,7 @@ WAVE_SHARE = 0.05  # of a limit; no wave waits longer than that takes
 FULL = 1.5  # times pop_size: so many unrefined points are as good as a predicted front
 BEFORE = 0.4  # of the front: the points that are predicted before the first search, under a limit
 RESERVE = 0.25  # of a limit: the most that is kept for predicting the points that the front lacks
+SLOW = 25  # steps; a member that needs so many may be held up by jumps
 
 T = TypeVar("T")
 
@@ -127,7 +128,9 @@ class FrontRun(FrontState):
         if self.surrogate.is_open:
             self._hand_over(work)
         if not self.has_derivatives:
-            self.members = yield from calibration.prepare_derivatives(self.front, work, are_chosen=is_trial)
+            front = self.front
+            self.members = yield from calibration.prepare_derivatives(front, work, are_chosen=is_trial)
+            self.scales = calibration.widened_scales(front, self.model)
             self.has_derivatives = True
         if (yield from self._predict(work)):
             return self._absorb(work)
@@ -248,11 +251,18 @@ class FrontRun(FrontState):
 
     def _check_roughness(self, work: Work) -> Task[None]:
         """A member may falter at one of the many small jumps that an adaptive solver leaves."""
-        faltering = self.members.X[(self.members.idle > 1) | (self.members.status == int(Status.STALLED))]
-        is_open = self.scales.calibrations and not self.roughness.is_settled  # lines need measured lengths
-        if is_open and len(faltering) and work.budget.evaluations > 10 * LINE_COST:
-            task = self.roughness.after_line(self.model.scaling, faltering[0], self.scales.now, self.seed)
+        members = self.members
+        falter = members.steps >= SLOW
+        if self.scales.calibrations:  # until then, poor lengths explain an idle step
+            falter |= (members.idle > 1) | (members.status == int(Status.STALLED))
+        if not (falter.any() and self.roughness.is_worth_a_line(work.spent)):
+            return
+        scaling, front = self.model.scaling, self.archive.X[self.archive.efficient]
+        while not self.roughness.is_settled and work.budget.evaluations > 10 * LINE_COST:
+            task = self.roughness.after_line(scaling, members.X[falter][0], front, self.scales.now, self.seed)
             self.roughness = yield from task
+            if not self.roughness.needs_another_line:
+                break
 
     def _absorb(self, work: Work) -> None:
         """Put the new points in the archive, tell the proposers who has stopped, and follow the range."""

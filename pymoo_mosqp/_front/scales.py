@@ -61,6 +61,11 @@ class Scales:
         first = np.maximum(self.first, np.abs(F - self.zero).max(0, initial=0) / STALE)
         return replace(self, first=first, now=first)
 
+    def covering(self, spread: Array) -> Scales:
+        """Scales for objectives that have proved to vary by `spread`, far from the starts."""
+        first = np.maximum(self.first, spread)
+        return replace(self, first=first, now=np.where(spread > self.first, first, self.now))
+
     def following(self, F: Array, noise: Array) -> Scales:
         """Scales for a front that is still on its way.
 

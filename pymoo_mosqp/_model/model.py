@@ -142,7 +142,10 @@ class Model:
         )
         self.scaling = replace(self.scaling, precision=precision)
         self._use(sources)
-        if self.has_hessian and self.check_gradient:
+
+    def check_hessian(self, points: Points, rng: np.random.Generator) -> Task[None]:
+        """Raise an error if the chosen sources contradict a supplied Hessian near these points."""
+        if self.has_hessian and self.check_gradient and points.finite.any():
             trial = Trial(self.scaling, points, rng)
             check = HessianCheck(self.scaling, trial.lengths, self.jacobians_at, self.hessians_at)
             yield from check.verify(trial.inner_points()[0], rng)

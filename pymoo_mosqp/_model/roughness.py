@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,64 +12,124 @@ from .noise import inward_direction
 from .rounds import Task, values_at
 from .scaling import Scaling
 
-ORDER = 4  # of the differences, which a jump J makes as large as 3 J
-SPACING = 0.06  # in lengths
-PLACES = 0.2 + np.arange(2.0 * ORDER + 1)  # in spacings
-HALVINGS = 7
-STAYS = 0.8  # of a difference: what two halvings must each leave. A kink leaves about half, and a bend 1/16.
+ORDER = 4  # of the differences, which ignore a cubic
+PLACES = np.linspace(0, 1, 2 * ORDER + 1)  # of the first samples, in shares of the line
+BEHIND, AHEAD = 0.1, 0.4  # in lengths: how far a line in a random direction reaches from its point
+ROUNDS = 9  # of bisection
+SPLITS = 4  # intervals that one round halves
+STAYS = 0.9  # of a height: what a halving must leave. A kink leaves about half, and a bend 1/16.
+CONFIRMATIONS = 3  # halvings in a row that a jump's height must survive
 LEAST, MOST = 3e-5, 0.3  # in scales: a smaller jump does no harm, and a larger one is the model's own
-LINES = 4  # that may find no jump; twice as many are tried once one has
-LINE_COST = 2 * ORDER + 1 + ORDER * HALVINGS  # evaluations for one line, at most
+UNEQUAL = 1.5  # the ratio of two heights that the errors of their estimates cannot explain
+LINES, MOST_LINES = 4, 12  # that any run may try; and one that is long, or has met a jump
+LINE_SHARE = 0.1  # of a long run's evaluations: the most that lines may take
+LINE_COST = len(PLACES) + SPLITS * ROUNDS  # evaluations for one line, at most
 
 
 @dataclass(frozen=True)
 class Roughness:
-    """The jumps of the objectives, in scales, that lines have met; 0 for a line that met none."""
+    """What the search for jumps along lines has found."""
 
-    jumps: tuple[float, ...] = ()
+    jumps: tuple[float, ...] = ()  # their heights, in the objectives' scales
+    lines: int = 0
+
+    @property
+    def heights(self) -> list[float]:
+        """Of the jumps that are small enough for a solver's errors."""
+        return [jump for jump in self.jumps if jump < MOST]
 
     @property
     def is_noise(self) -> bool:
         """Jumps of one height may all be the edge of one plateau, which is no noise."""
-        small = [jump for jump in self.jumps if 0 < jump < MOST]
-        return bool(small) and max(small) > 2 * min(small)
+        return bool(self.heights) and max(self.heights) > UNEQUAL * min(self.heights)
 
     @property
     def is_settled(self) -> bool:
-        return self.is_noise or len(self.jumps) >= LINES * (1 + any(self.jumps))
+        return self.is_noise or self.lines >= MOST_LINES
 
-    def after_line(self, scaling: Scaling, x: Array, scale: Array, seed: int) -> Task[Roughness]:
-        """With one more line, in a random direction from x."""
-        rng = np.random.default_rng([seed, 0, len(self.jumps)])
-        direction = SPACING * inward_direction(scaling.shape, x, scaling.reach(x), rng)
-        # The whole line stays in the box, as bends at several bounds can pass for a jump.
-        direction = (scaling.shape.clip(x + PLACES[-1] * direction) - x) / PLACES[-1]
+    def is_worth_a_line(self, spent: int) -> bool:
+        """Whether a run of so many evaluations may go on looking. A long one has moved on to other places."""
+        return self.lines < LINES or self.lines * LINE_COST < LINE_SHARE * spent
+
+    @property
+    def needs_another_line(self) -> bool:
+        """A jump calls for a verdict, as no other member may falter. And lines come in pairs of two kinds."""
+        return bool(self.heights) or self.lines % 2 == 1
+
+    def after_line(
+        self, scaling: Scaling, x: Array, front: Array, scale: Array, seed: int
+    ) -> Task[Roughness]:
+        """With one more line near x. `front`, (k, n_var), holds the points of the front."""
+        rng = np.random.default_rng([seed, 0, self.lines])
+        start, end = self._next_line(scaling, x, front, rng)
         least = np.maximum(LEAST, 30 * scaling.noise[: len(scale)] / scale)
-        return Roughness((*self.jumps, (yield from _jump_along(scaling, x, direction, scale, least))))
+
+        def objectives(places: Array) -> Task[Array]:
+            values = yield from values_at(scaling.shape.clip(start + places[:, None] * (end - start)))
+            return values[:, : len(scale)] / scale
+
+        found = yield from jumps_along(objectives, least)
+        return Roughness((*self.jumps, *found), self.lines + 1)
+
+    def _next_line(
+        self, scaling: Scaling, x: Array, front: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The ends of a line through x, as a member falters right at a jump; or of a chord of the front.
+
+        Both ends lie in the box, as bends at several bounds can pass for a jump.
+        """
+        shape = scaling.shape
+        if self.lines % 2 and len(front) > 1:
+            start, end = front[rng.choice(len(front), 2, replace=False)]
+            return start, np.where(shape.is_continuous, end, start)
+        if self.heights and len(front):
+            x = front[rng.integers(len(front))]  # the jump at x may be the one that is known
+        direction = inward_direction(shape, x, scaling.reach(x), rng) * shape.is_continuous
+        return shape.clip(x - BEHIND * direction), shape.clip(x + AHEAD * direction)
 
 
-def _jump_along(scaling: Scaling, x: Array, direction: Array, scale: Array, least: Array) -> Task[float]:
-    """A jump of the objectives, in scales, found by bisection. 0 if there is none above `least`."""
+def jumps_along(objectives: Callable[[Array], Task[Array]], least: Array) -> Task[list[float]]:
+    """The heights of the jumps above `least`, (n_obj,), of a function from places in [0, 1] to (k, n_obj).
 
-    def line(places: Array) -> Task[Array]:
-        return (yield from values_at(scaling.shape.clip(x + places[:, None] * direction)))[
-            :, : len(scale)
-        ] / scale
-
+    The intervals that seem to hold the highest ones are halved. A bend then fades, and a jump stays.
+    """
     places = PLACES
-    values = yield from line(places)
-    sizes: list[float] = []
-    while True:
-        differences = np.nan_to_num(np.abs(np.diff(values, ORDER, axis=0))) / 3
-        differences = np.where(differences > least, differences, 0).max(1)
-        first = int(differences.argmax())
-        if not differences[first] or len(sizes) == HALVINGS:
-            return 0.0
-        sizes.append(float(differences[first]))
-        if len(sizes) > 2 and (np.abs(np.diff(np.log(sizes[-3:]))) < -np.log(STAYS)).all():
-            return sizes[-1]
-        places, values = (
-            np.repeat(own[first : first + ORDER + 1], 2, axis=0)[:-1] for own in (places, values)
-        )
-        places[1::2] = (places[:-1:2] + places[2::2]) / 2
-        values[1::2] = yield from line(places[1::2])
+    values = yield from objectives(places)
+    heights = apparent_jumps(places, values, least)
+    survived = np.zeros(len(heights), dtype=int)  # halvings in a row, by each interval's height
+    for _ in range(ROUNDS):
+        undecided = np.flatnonzero((heights > 0) & (survived < CONFIRMATIONS))
+        if not len(undecided):
+            break
+        halved = np.sort(undecided[np.argsort(-heights[undecided], kind="stable")[:SPLITS]])
+        middles = (places[halved] + places[halved + 1]) / 2
+        places = np.insert(places, halved + 1, middles)
+        values = np.insert(values, halved + 1, (yield from objectives(middles)), axis=0)
+
+        parents = np.insert(np.arange(len(heights)), halved, halved)
+        before, heights = heights[parents], apparent_jumps(places, values, least)
+        stays = np.minimum(before, heights) > STAYS * np.maximum(before, heights)
+        survived = survived[parents]
+        survived[np.isin(parents, halved)] += 1
+        survived[~stays] = 0
+    survived[[0, -1]] = 0  # an end may lie on a bound, where a root is as steep as a jump
+    return [float(height) for height in heights[survived >= CONFIRMATIONS]]
+
+
+def apparent_jumps(places: Array, values: Array, least: Array) -> Array:
+    """For each interval between the places, (k,), the highest jump that the values, (k, n_obj), suggest.
+
+    Each window of ORDER + 1 samples around an interval gives the height of a step there that would leave
+    a cubic. The least of them counts, as some windows also hold a jump of another interval. This is
+    the polynomial annihilation of Archibald, Gelb and Yoon (2005). Heights up to `least` count as 0.
+    """
+    heights = np.full((len(places) - 1, values.shape[1]), np.nan)
+    for first in range(len(places) - ORDER):
+        window = slice(first, first + ORDER + 1)
+        distances = places[window, None] - places[window] + np.eye(ORDER + 1)
+        weights = 1 / distances.prod(1)  # of the divided difference
+        of_unit_steps = np.cumsum(weights)[:-1]
+        estimates = np.abs(weights @ (values[window] - values[first]) / of_unit_steps[:, None])
+        intervals = slice(first, first + ORDER)
+        heights[intervals] = np.fmin(heights[intervals], estimates)
+    return np.where(heights > least, heights, 0).max(1)
