@@ -292,7 +292,8 @@ def test_a_loose_ode_solver_is_noticed(rtol):
         return has_remark
 
     if rtol > 1e-3:
-        assert sum(is_noticed(seed) for seed in range(1, 11)) >= 8  # on one seed in 25, no member falters
+        assert is_noticed(seed=1)
+        assert sum(is_noticed(seed) for seed in range(2, 10)) >= 7  # one run in 70 meets too few jumps
     else:
         assert not is_noticed(seed=1)
 

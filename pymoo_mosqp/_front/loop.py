@@ -38,7 +38,8 @@ WAVE_SHARE = 0.05  # of a limit; no wave waits longer than that takes
 FULL = 1.5  # times pop_size: so many unrefined points are as good as a predicted front
 BEFORE = 0.4  # of the front: the points that are predicted before the first search, under a limit
 RESERVE = 0.25  # of a limit: the most that is kept for predicting the points that the front lacks
-SLOW = 25  # steps; a member that needs so many may be held up by jumps
+STEPS_PER_VARIABLE = 5  # a member that needs more may be held up by jumps
+SLOW = 10, 25  # steps: the limits on that number
 
 T = TypeVar("T")
 
@@ -252,7 +253,7 @@ class FrontRun(FrontState):
     def _check_roughness(self, work: Work) -> Task[None]:
         """A member may falter at one of the many small jumps that an adaptive solver leaves."""
         members = self.members
-        falter = members.steps >= SLOW
+        falter = members.steps >= np.clip(STEPS_PER_VARIABLE * self.model.shape.n_var, *SLOW)
         if self.scales.calibrations:  # until then, poor lengths explain an idle step
             falter |= (members.idle > 1) | (members.status == int(Status.STALLED))
         if not (falter.any() and self.roughness.is_worth_a_line(work.spent)):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._table import Array, Mask
+from .._table import Array, Integers, Mask, batches
 from .differences import moved
 from .noise import EPSILON
 from .rounds import Points, Task, values_at
@@ -22,10 +22,9 @@ FAINT = 1e-4  # of the most that any variable changes an output within its lengt
 MARKED = 1e-3  # of an output's size: a change that is far above the tolerance of convergence
 LEVEL = 1e-6  # of an objective's value; if it varies less, its variables may all be faint
 STRAIGHT = 0.05  # of a slope: by how much those of a linear term may differ, as rounding blurs them
-GROWTH = 100  # from one probe to the next; little enough for a steep term to show before it overflows
-PROBES = 11  # they reach 1e20 lengths
-CAUTIOUS = 10.0 ** np.arange(-1, 8)  # in lengths: the probes of a variable that may enter an exponential
-EXPLOSIVE = 1e4  # the growth of a change from one of those to the next that only a steep term has
+DECADES = range(-1, 21)  # of the probes' distances, in lengths
+TRACELESS = 10  # the decade by which a variable must have changed an output at all
+EXPLOSIVE = 1e6  # the growth of a change within one decade that foretells an overflow, as of an exponential
 MOST_EXACT = 64  # variables that are probed, where a whole Jacobian costs one evaluation
 
 
@@ -35,7 +34,6 @@ class Suspects:
 
     variables: Mask
     is_constrained: Mask  # whether it is strong in a constraint, as in a bound that is written as one
-    is_bent: Mask  # whether its slope there varies
     is_level: Mask  # (n_rows,) marks the objectives in which every variable is faint
 
 
@@ -55,15 +53,12 @@ def with_far_lengths(
     moves = _outward_moves(scaling, x, rng) * suspects.variables
     noise = ABOVE_NOISE * np.maximum(scaling.noise, EPSILON * np.abs(values))
 
-    # A bent term may overflow far out, so its variable goes there only if the objectives show a trace of it.
-    if not (yield from _leaves_a_trace(shape, points[:1], moves * suspects.is_bent, noise)):
-        moves[suspects.is_bent] = 0
-
     sizes = np.r_[scale, np.where(scaling.varies, scaling.spread, np.abs(values))[m:]]
     in_any_output = np.maximum(MARKED * np.where(suspects.is_level, np.abs(values), sizes), noise)
     in_an_objective = np.where(np.arange(shape.n_rows) < m, in_any_output, np.inf)
-    far = yield from _moves_that_matter(shape, points[:1], moves * ~suspects.is_constrained, in_any_output)
-    far += yield from _moves_that_matter(shape, points[:1], moves * suspects.is_constrained, in_an_objective)
+    free, constrained = moves * ~suspects.is_constrained, moves * suspects.is_constrained
+    far = yield from _moves_that_matter(shape, points[:1], free, in_any_output, noise)
+    far += yield from _moves_that_matter(shape, points[:1], constrained, in_an_objective, noise)
     if not far.any():
         return scaling
 
@@ -97,7 +92,7 @@ def _suspects(scaling: Scaling, points: Points) -> Suspects:
         variables &= has_slope | (~is_constrained & scaling.differenced.any())
     if not scaling.differenced.any():
         variables &= np.cumsum(variables) <= MOST_EXACT
-    return Suspects(variables, is_constrained, bent.sum(0) > 0, is_level)
+    return Suspects(variables, is_constrained, is_level)
 
 
 def _outward_moves(scaling: Scaling, x: Array, rng: np.random.Generator) -> Array:
@@ -113,47 +108,46 @@ def _strong_entries(changes: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(changes.multiply(1 / np.where(most > 0, most, 1))) > FAINT
 
 
-def _leaves_a_trace(shape: Shape, point: Points, move: Array, noise: Array) -> Task[bool]:
-    """Whether some multiple of a move changes an objective at all, before an output begins to explode."""
-    before = np.full(shape.n_rows, np.inf)
-    for factor in CAUTIOUS if move.any() else ():
-        (values,) = yield from values_at(shape.clip(point.X + factor * move))
-        changes = np.abs(values - point.values[0])
-        if np.isnan(changes).any() or (changes > EXPLOSIVE * before).any():
-            return False
-        if (changes > noise)[: shape.n_obj].any():
-            return True
-        before = np.maximum(changes, noise)
-    return False
+def _moves_that_matter(
+    shape: Shape, point: Points, unit_moves: Array, least_change: Array, noise: Array
+) -> Task[Array]:
+    """The multiples of the moves, (n_var,), by which each variable changes an output by `least_change`.
 
-
-def _moves_that_matter(shape: Shape, point: Points, first_moves: Array, least_change: Array) -> Task[Array]:
-    """How far each variable must move for an output to change by `least_change`, (n_rows,).
-
-    It is 0 if the first move, (n_var,), is 0 or is enough, if no move is, or if the model fails first.
-    The variables move together until something changes, so those that never matter share their few probes.
+    That is (n_rows,), and inf for the outputs that do not count. A variable gets 0 if its own move is enough,
+    if none is, or if the model fails or explodes first. The variables move together until something
+    happens, so those that never matter share their few probes.
     """
 
-    def probed(X: Array) -> Task[tuple[Mask, Mask]]:
-        """For each point, whether an output has changed, and whether the model has failed."""
-        values = yield from values_at(shape.clip(X))
-        return (np.abs(values - point.values) > least_change).any(1), np.isnan(values[:, 0])
+    def changes_at(X: Array) -> Task[Array]:
+        return np.abs((yield from values_at(shape.clip(X))) - point.values)
+
+    def changes_of_each(variables: Integers, positions: Array) -> Task[Array]:
+        parts = []
+        for part in batches(len(variables), shape.n_var):
+            copies = np.repeat(point.X, len(variables[part]), axis=0)
+            parts.append((yield from changes_at(moved(copies, variables[part], positions[part]))))
+        return np.vstack(parts)
 
     found = np.zeros(shape.n_var)
-    pending = np.flatnonzero(first_moves)
-    for probe in range(PROBES):
+    pending = np.flatnonzero(unit_moves)
+    plausible = np.full(shape.n_rows, np.inf)  # a larger change is an explosion
+    for decade in DECADES:
         if not len(pending):
             break
-        moves = first_moves[pending] * float(GROWTH) ** probe
+        moves = unit_moves[pending] * 10.0**decade
         together = point.X.copy()
         together[0, pending] += moves
-        changed, failed = yield from probed(together)
-        if not (changed | failed).any():
-            continue
-        if len(pending) > 1:
-            copies = np.repeat(point.X, len(pending), axis=0)
-            changed, failed = yield from probed(moved(copies, pending, together[0, pending]))
-        if probe > 0:
-            found[pending[changed]] = moves[changed]
-        pending = pending[~(changed | failed)]
+        limit = np.minimum(least_change, plausible)
+        changes = yield from changes_at(together)
+        if not (changes <= limit).all():
+            if len(pending) > 1:
+                changes = yield from changes_of_each(pending, together[0, pending])
+            if decade > 0:
+                matters = (changes > least_change).any(1)
+                found[pending[matters]] = moves[matters]
+            goes_on = (changes <= limit).all(1)
+            pending, changes = pending[goes_on], changes[goes_on]
+        if decade >= TRACELESS and not (changes > noise)[:, np.isfinite(least_change)].any():
+            break
+        plausible = EXPLOSIVE * np.maximum(changes.max(0, initial=0), noise)
     return found
