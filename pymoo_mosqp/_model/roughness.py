@@ -21,7 +21,8 @@ STAYS = 0.9  # of a height: what a halving must leave. A kink leaves about half,
 CONFIRMATIONS = 3  # halvings in a row that a jump's height must survive
 LEAST, MOST = 3e-5, 0.3  # in scales: a smaller jump does no harm, and a larger one is the model's own
 UNEQUAL = 1.5  # the ratio of two heights that the errors of their estimates cannot explain
-LINES, MOST_LINES = 4, 12  # that any run may try; and one that is long, or has met a jump
+LINES, MOST_LINES = 4, 16  # that may find no jump: in any run, and in a long one
+FURTHER_LINES = 10  # after the first jump, in search of one of another height
 LINE_SHARE = 0.1  # of a long run's evaluations: the most that lines may take
 LINE_COST = len(PLACES) + SPLITS * ROUNDS  # evaluations for one line, at most
 
@@ -32,6 +33,7 @@ class Roughness:
 
     jumps: tuple[float, ...] = ()  # their heights, in the objectives' scales
     lines: int = 0
+    further_lines: int = 0  # of those, after the first jump
 
     @property
     def heights(self) -> list[float]:
@@ -45,7 +47,9 @@ class Roughness:
 
     @property
     def is_settled(self) -> bool:
-        return self.is_noise or self.lines >= MOST_LINES
+        if self.heights:
+            return self.is_noise or self.further_lines >= FURTHER_LINES
+        return self.lines >= MOST_LINES
 
     def is_worth_a_line(self, spent: int) -> bool:
         """Whether a run of so many evaluations may go on looking. A long one has moved on to other places."""
@@ -69,7 +73,8 @@ class Roughness:
             return values[:, : len(scale)] / scale
 
         found = yield from jumps_along(objectives, least)
-        return Roughness((*self.jumps, *found), self.lines + 1)
+        further_lines = self.further_lines + 1 if self.heights else 0
+        return Roughness((*self.jumps, *found), self.lines + 1, further_lines)
 
     def _next_line(
         self, scaling: Scaling, x: Array, front: Array, rng: np.random.Generator
