@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from pymoo.core.callback import Callback
 from pymoo.core.population import Population
 from pymoo.core.sampling import Sampling
@@ -16,6 +17,7 @@ from pymoo.util.display.display import Display
 from ._front.holding import Holding
 from ._front.loop import FrontRun
 from ._front.surrogate.opening import obstacle
+from ._front.wanted import Wanted
 from ._model.choice import trace_pays
 from ._model.shape import Shape
 from ._paper import PaperRun
@@ -23,7 +25,7 @@ from ._pymoo.adapter import adapter_of, labels_of
 from ._pymoo.designs import repairs
 from ._pymoo.driver import Driver
 from ._pymoo.functions import adapter_in_use, hessian_in_use
-from ._pymoo.limits import check_size
+from ._pymoo.limits import check_size, limit
 from ._pymoo.options import (
     IDLE_KEYWORDS,
     MOSQP_ALONE,
@@ -39,7 +41,6 @@ from ._pymoo.variables import are_named
 from ._region import Region
 from ._run import MethodRun
 from ._sqp.members import Status
-from ._table import Array
 
 Limits = Mapping[Any, tuple[float | None, float | None]]
 
@@ -240,15 +241,30 @@ class MOSQP(Driver):
         self._restart(termination)
         return self
 
-    def _hold(self, values: Array) -> Population:
-        """Go on to the design at which the objectives have these values, if there is one. No hook sees it."""
-        self._evaluations.redirect(lambda run: Holding.after(run, values))
+    def _hold(self, wanted: Wanted, evaluations: float) -> Population | None:
+        """Go on to the wanted design, within so many evaluations. No hook sees it.
+
+        Returns the best design that is no worse than the upper limits, if any; or None in a gap.
+        """
+        shown = self._evaluations.journal.snapshot()
+        self._evaluations.redirect(lambda run: Holding.after(run, shown.members[shown.best], wanted))
         self.callback, self.display, self.save_history, self.archive = Callback(), Display(), False, None
-        self._restart(None)
-        with self._losing_nothing():
-            while self.has_next():
-                self.next()
-        return self.opt
+        if evaluations:
+            self._restart(("n_eval", self.evaluator.n_eval + evaluations) if evaluations < np.inf else None)
+            with self._losing_nothing():
+                while self.has_next():
+                    self.next()
+        run = self._run
+        assert isinstance(run, Holding)
+        if run.has_found_a_gap() and not wanted.is_met_by(shown.members.values[shown.best]):
+            return None
+        return Population() if self.opt is None else self.opt
+
+    def _has_spent_its_limit(self) -> bool:
+        """Whether a limit on evaluations or generations has ended the run."""
+        allowance = self._evaluations.allowance
+        has_no_generations = self._run.generations >= limit(self.termination, "n_max_gen")
+        return allowance.is_too_dear or allowance.evaluations_left() < 1 or has_no_generations
 
     def _region(self) -> Region:
         labels = labels_of(self.problem)

@@ -58,7 +58,7 @@ def checked_limits(given: Any) -> dict[Any, tuple[float, float]]:
             raise ValueError(
                 f"region has the key {key!r}; expected an objective's index, from 0, or its name."
             )
-    return {key: _pair(repr(key), pair) for key, pair in (given or {}).items()}
+    return {key: checked_pair(f"region[{key!r}]", pair) for key, pair in (given or {}).items()}
 
 
 def by_objective(argument: str, given: Mapping[Any, T], names: Sequence[str]) -> dict[int, T]:
@@ -82,13 +82,14 @@ def _is_index(key: Any) -> bool:
     return isinstance(key, Integral) and not isinstance(key, bool) and int(key) >= 0
 
 
-def _pair(j: str, given: Any) -> tuple[float, float]:
+def checked_pair(name: str, given: Any) -> tuple[float, float]:
+    """The least and the most, with infinities for None. `name` says in an error what was given."""
     items = list(given) if isinstance(given, (tuple, list)) or np.ndim(given) == 1 else []
     if len(items) != 2 or not all(item is None or isinstance(item, Real) for item in items):
-        raise ValueError(f"region[{j}] is {given!r}; expected (least, most), with None for no limit.")
+        raise ValueError(f"{name} is {given!r}; expected (least, most), with None for no limit.")
     least, most = (
         missing if item is None else float(item) for item, missing in zip(items, (-np.inf, np.inf))
     )
     if not least < most:
-        raise ValueError(f"region[{j}] is {given!r}; its first limit must be below its second.")
+        raise ValueError(f"{name} is {given!r}; its first limit must be below its second.")
     return least, most

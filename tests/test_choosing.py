@@ -1,6 +1,7 @@
 """From a front to a decision: `design_at`, `knee`, slopes, and arrays by name."""
 
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -8,13 +9,19 @@ from formulas import Formula, columns, solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.core.callback import Callback
+from pymoo.core.evaluator import Evaluator
+from pymoo.core.population import Population
+from pymoo.core.problem import ElementwiseProblem
 from pymoo.core.result import Result
+from pymoo.core.variable import Choice, Integer, Real
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
-from runs import shown
+from runs import from_another_release, shown
 
 from pymoo_mosqp import MOSQP, design_at, knee, refine, to_frame
 from pymoo_mosqp._results.profiles import profiles
+from pymoo_mosqp.adapters import PyomoProblem
 
 
 def bowls(X, factor=1):
@@ -54,7 +61,7 @@ def test_it_goes_on_from_a_short_run_a_region_or_a_pickle(front):
         solve(Formula(bowls), pop_size=3, region={"f0": (0.2, 0.3)}),
     )
     for result in short, part, pickle.loads(pickle.dumps(front)):
-        assert design_at(result, {0: 0.25}).F == pytest.approx([0.25, 0.25], abs=1e-6)
+        assert design_at(result, {0: 0.25}, evaluations=500).F == pytest.approx([0.25, 0.25], abs=1e-6)
 
 
 def test_a_gap_is_refused_and_each_piece_is_served():
@@ -75,6 +82,196 @@ def test_on_a_surface_two_objectives_are_held():
         design_at(result, {0: 0.9, 1: 0.9})
 
 
+class Counted(Formula):
+    """It keeps the points that it has evaluated, and raises once when it has had `crashes_at` of them."""
+
+    def __init__(self, *args, crashes_at=np.inf, **options):
+        super().__init__(*args, **options)
+        self.seen, self.crashes_at = [], crashes_at
+
+    def outputs(self, x, out):
+        if len(self.seen) >= self.crashes_at:
+            self.crashes_at = np.inf
+            raise OSError("no licence")
+        super().outputs(x, out)
+        self.seen.extend(x.tolist())
+
+
+def cost_of(result, values, **options):
+    """The design, and its evaluations."""
+    before = len(result.problem.seen)
+    return design_at(result, values, **options), len(result.problem.seen) - before
+
+
+def test_a_connected_front_of_many_branches_has_no_gap():
+    """OSY's least f0 at these values of f1, from Deb's five segments."""
+    least = {10: -117.5, 16: -121.4, 17: -122.1, 24: -187.5, 29: -242.2, 40: -248.8, 50: -256.4, 65: -265.5}
+    result = solve(get_problem("osy"), pop_size=30)
+    designs = [design_at(result, {1: value}) for value in least]
+    assert [design.F[1] for design in designs] == pytest.approx(list(least), abs=1e-4)
+    assert sum(design.F[0] <= f0 + 0.2 for design, f0 in zip(designs, least.values())) >= len(least) - 1
+
+
+def test_a_value_near_the_rim_of_a_surface_is_no_gap():
+    result = solve(get_problem("dtlz2", n_var=4), pop_size=20)
+    for f1, f2 in (0.045, 0.88), (0.99, 0.1):
+        assert design_at(result, {1: f1, 2: f2}).F[0] == pytest.approx(np.sqrt(1 - f1**2 - f2**2), abs=1e-4)
+
+
+def three_bowls(X):
+    return ((X[:, None] - np.array([[0, 0], [2, 0], [0, 1]])) ** 2).sum(2)
+
+
+@pytest.mark.parametrize(
+    ("values", "x"),
+    [
+        ({1: (None, 1), 2: (None, 3)}, [1, 0]),
+        ({1: (0.5, 1), 2: (None, None)}, [1, 0]),
+        ({1: 1, 2: (None, 3)}, [1, 0]),
+        ({1: (None, 2.5), 2: (None, 0.5)}, [0.5, 0.5]),
+        ({1: (None, 9), 2: (None, 9)}, [0, 0]),
+        ({1: (4.25, None), 2: (None, 3)}, [0, 0.5]),
+    ],
+)
+def test_limits_bind_only_where_they_must(values, x):
+    result = solve(Formula(three_bowls, n_obj=3, xl=-3, xu=3), pop_size=15)
+    design = design_at(result, values)
+    assert design.X == pytest.approx(x, abs=2e-3)
+    assert design.get("status") == "converged"
+    for j, limits in values.items():
+        if isinstance(limits, tuple):
+            assert (limits[0] or 0) <= design.F[j] <= (limits[1] or np.inf)
+
+
+def test_a_limit_in_a_gap_gives_the_end_of_the_piece_before():
+    result = solve(get_problem("zdt3", n_var=3), pop_size=30)
+    assert design_at(result, {0: (None, 0.35)}).F[0] == pytest.approx(0.2578, abs=1e-3)
+    with pytest.raises(ValueError, match=r"f0 from 0\.3 to 0\.35 lies in a gap"):
+        design_at(result, {0: (0.3, 0.35)})
+
+
+def test_limits_on_a_maximised_objective_are_in_its_own_sense():
+    pyo = pytest.importorskip("pyomo.environ")
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(0, 2), initialize=1)
+    model.cost = pyo.Objective(expr=model.x**2)
+    model.output = pyo.Objective(expr=3 * model.x, sense=pyo.maximize)
+    result = solve(PyomoProblem(model), pop_size=5)
+    for limits in 2.1, (2.1, None), (2.1, 5):
+        assert design_at(result, {"output": limits}).X == pytest.approx([0.7], abs=1e-5)
+    assert design_at(result, {"output": (None, 2.1)}).X == pytest.approx([0], abs=1e-3)
+
+
+def test_one_objective_needs_no_value():
+    result = solve(Formula(lambda X: bowls(X)[:, 1:], n_obj=1))
+    assert design_at(result, {}).X == pytest.approx([1, 0], abs=1e-4)
+
+
+class Sheets(ElementwiseProblem):
+    """Cost and deflection of a stack of sheets in standard thicknesses."""
+
+    def __init__(self):
+        thickness = Choice(options=[1, 1.5, 2, 3, 4, 6])
+        super().__init__(
+            vars={"t": thickness, "k": Integer(bounds=(1, 4)), "h": Real(bounds=(1, 1.6))}, n_obj=2
+        )
+
+    def _evaluate(self, x, out, *args, **kwargs):
+        out["F"] = self.formula(**x)
+
+    def formula(self, t, k, h):
+        return t * k * h + 0.7 * k, -np.log(t**0.8 * k * h**2)
+
+
+def test_standard_sizes_change():
+    problem = Sheets()
+    result = solve(problem, pop_size=3)
+    t, k = np.meshgrid(problem.vars["t"].options, range(1, 5))
+    for cost in 3.5, 6, 9, 13, 20:
+        h = np.minimum((cost - 0.7 * k) / (t * k), 1.6)
+        least = problem.formula(t[h >= 1], k[h >= 1], h[h >= 1])[1].min()
+        assert design_at(result, {0: (None, cost)}).F[1] == pytest.approx(least, abs=1e-3)
+
+
+@pytest.mark.parametrize("termination", [("n_eval", 40), ("n_eval", 160), ("n_gen", 3)])
+def test_after_a_limited_run_it_spends_a_quarter_and_refuses_no_row(termination):
+    result = solve(Counted(bowls, n_var=6), termination, pop_size=20)
+    F, quarter = np.atleast_2d(result.F), result.algorithm.evaluator.n_eval // 4
+    for value in *F[:: max(1, len(F) // 4), 0], F[:, 0].mean():
+        design, cost = cost_of(result, {0: value})
+        assert cost <= quarter
+        assert design.F[0] <= value + 1e-5
+        assert design.F[1] <= F[F[:, 0] <= value, 1].min() + 2e-3 * np.ptp(F[:, 1]) + 1e-9
+        assert design.X.tolist() in result.problem.seen
+
+
+def test_evaluations_are_the_most_that_it_spends():
+    result = solve(Counted(bowls), pop_size=5)
+    for evaluations in range(8):
+        design, cost = cost_of(result, {0: 0.4}, evaluations=evaluations)
+        assert cost <= evaluations
+        assert design.F[0] <= 0.4 + 1e-6
+        if design.get("status") == "converged":
+            assert np.sqrt(design.F).sum() == pytest.approx(1, abs=1e-4)
+    assert design.F[0] == pytest.approx(0.4, abs=0.01)
+    for bad in -1, 2.5, True, "many":
+        with pytest.raises(ValueError, match=r"evaluations=.* whole number"):
+            design_at(result, {0: 0.4}, evaluations=bad)
+
+
+def test_a_start_whose_values_were_never_checked_is_evaluated_first():
+    X = np.linspace([0, 0], [1, 0], 30)
+    starts = Evaluator().eval(Formula(bowls), Population.new(X=X))
+    result = solve(Counted(bowls), ("n_eval", 12), sampling=starts, pop_size=30)
+    row = next(i for i, x in enumerate(result.X.tolist()) if x not in result.problem.seen)
+    design = design_at(result, {0: result.F[row, 0]})
+    assert design.F == pytest.approx(result.F[row], abs=1e-3)
+    assert design.X.tolist() in result.problem.seen
+
+
+@pytest.mark.parametrize("crashes_at", [2, 6, 20, 60])
+def test_it_and_refine_go_on_after_a_crash(crashes_at):
+    with pytest.raises(OSError, match="licence") as caught:
+        solve(Counted(bowls, crashes_at=crashes_at), pop_size=10, n_offsprings=2)
+    result = caught.value.mosqp_result
+    value = np.atleast_2d(result.F)[:, 0].min()
+    assert np.sqrt(design_at(result, {0: (None, value)}).F).sum() == pytest.approx(1, abs=1e-3)
+    assert np.sqrt(refine(result).F).sum(1) == pytest.approx(np.ones(10), abs=1e-3)
+
+
+def test_a_crash_on_the_way_to_a_design_leaves_the_result():
+    result = solve(Counted(bowls), pop_size=5)
+    result.problem.crashes_at = 0
+    with pytest.raises(OSError, match="licence") as caught:
+        design_at(result, {0: 0.4})
+    assert design_at(caught.value.mosqp_result, {0: 0.4}).F[0] == pytest.approx(0.4)
+
+
+def test_it_goes_on_from_another_releases_checkpoint(front, monkeypatch):
+    result = from_another_release(front.algorithm, monkeypatch).result()
+    assert design_at(result, {0: 0.25}).F == pytest.approx([0.25, 0.25], abs=1e-6)
+
+
+class StopButton(Callback):
+    def __init__(self):
+        super().__init__()
+        self.pressed, self.counts = threading.Event(), []
+
+    def notify(self, algorithm):
+        self.counts.append(algorithm.evaluator.n_eval)
+
+
+def test_a_callback_need_not_be_copyable():
+    button = StopButton()
+    result = minimize(Formula(bowls), MOSQP(5), seed=1, callback=button)
+    counts = list(button.counts)
+    assert design_at(result, {0: 0.25}).F == pytest.approx([0.25, 0.25], abs=1e-6)
+    twin = refine(result, pop_size=15).algorithm.callback
+    assert twin.pressed is button.pressed
+    assert len(twin.counts) > len(counts)
+    assert button.counts == counts
+
+
 @pytest.mark.parametrize(
     ("values", "named"),
     [
@@ -83,6 +280,10 @@ def test_on_a_surface_two_objectives_are_held():
         ({0: 0.3, 1: 0.3}, "values for 1 of the objectives"),
         (0.3, "needs a dict"),
         ({0: np.nan}, "finite number"),
+        ({0: (0.5, 0.2)}, "f0 is .*first limit must be below"),
+        ({0: (0.1, 0.2, 0.3)}, r"expected \(least, most\)"),
+        ({0: (None, -1)}, "f0 <= -1 lies outside the front"),
+        ({0: (2, None)}, "f0 >= 2 lies outside the front"),
     ],
 )
 def test_bad_values_are_named(front, values, named):
@@ -106,6 +307,22 @@ def test_the_knee_ignores_units_and_order_and_takes_any_result():
     assert genetic.F[knee(genetic)] == pytest.approx([0.25, 0.25], abs=0.1)
     with pytest.raises(ValueError, match="no front"):
         knee(Result())
+
+
+@pytest.mark.parametrize(
+    "redundant",
+    [lambda a, b: 2.3 * a, lambda a, b: np.exp(3 * b), lambda a, b: 5 * a + b + 7, lambda a, b: a**2 + b],
+)
+def test_a_redundant_objective_does_not_move_the_knee(redundant):
+    x = np.linspace(0, 1, 41)
+    curve = columns(x**2, (1 - x) ** 2)
+    assert knee(result_with(columns(curve, redundant(*curve.T)))) == knee(result_with(curve)) == 20
+
+
+def test_nor_does_it_on_a_surface():
+    F = three_bowls(np.random.default_rng(0).dirichlet(np.ones(3), 200) @ [[0, 0], [2, 0], [0, 1]])
+    for more in columns(3 * F[:, 1], F), columns(F.sum(1), F), columns(F, F[:, 0] ** 2):
+        assert knee(result_with(more)) == knee(result_with(F))
 
 
 def test_the_slope_is_in_the_users_units():

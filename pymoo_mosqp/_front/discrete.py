@@ -54,22 +54,27 @@ class Neighbourhoods:
 
 
 def _moves(front: Front, work: Work, row: int) -> Task[FrontMembers]:
-    """Evaluate changes of single values, then of several, and launch members from the most promising."""
-    x, rng = front.archive.X[row], work.random()
-
-    def best(points: Points, count: int) -> Integers:
-        rows = np.argsort(-_gains(front, row, points), kind="stable")[:count]
-        return rows[points.finite[rows]]
-
-    points = yield from work.evaluate(_single_changes(front.shape, x, rng)[: work.affords(CHANGES)])
-    gains = _gains(front, row, points)
-    X = _joint_changes(x, points.X[np.argsort(-gains, kind="stable")], int((gains > 0).sum()), rng)
-    if count := work.budget.pays_for(len(X)):
-        points += yield from work.evaluate(X[:count])
-    points = points[best(points, work.affords(max(1, int(FOLLOWING / work.step_cost)), work.step_cost))]
+    """Launch members from the most promising changes."""
+    points = yield from neighbours(front, work, row, max(1, int(FOLLOWING / work.step_cost)))
     members = yield from _followed(front, work, row, points)
     promising = (_gains(front, row, members) > front.worthwhile).sum()
-    return members[best(members, np.clip(promising, 1, MOST_MEMBERS))]
+    return members[_best(front, row, members, np.clip(promising, 1, MOST_MEMBERS))]
+
+
+def neighbours(front: Front, work: Work, row: int, count: int, pairs: int = PAIRS) -> Task[Points]:
+    """Evaluate changes of single values, then of several. Returns the best, as far as steps can follow."""
+    x, rng = front.archive.X[row], work.random()
+    points = yield from work.evaluate(_single_changes(front.shape, x, rng)[: work.affords(CHANGES)])
+    gains = _gains(front, row, points)
+    X = _joint_changes(x, points.X[np.argsort(-gains, kind="stable")], int((gains > 0).sum()), pairs, rng)
+    if affordable := work.budget.pays_for(len(X)):
+        points += yield from work.evaluate(X[:affordable])
+    return points[_best(front, row, points, work.affords(count, work.step_cost))]
+
+
+def _best(front: Front, row: int, points: Points, count: int) -> Integers:
+    rows = np.argsort(-_gains(front, row, points), kind="stable")[:count]
+    return rows[points.finite[rows]]
 
 
 def _followed(front: Front, work: Work, row: int, points: Points) -> Task[FrontMembers]:
@@ -108,12 +113,12 @@ def _single_changes(shape: Shape, x: Array, rng: np.random.Generator) -> Array:
     return X
 
 
-def _joint_changes(x: Array, singles: Array, gainful: int, rng: np.random.Generator) -> Array:
+def _joint_changes(x: Array, singles: Array, gainful: int, pairs: int, rng: np.random.Generator) -> Array:
     """The best 2, 3, ... gainful changes together, and pairs of good ones. The best single comes first."""
     columns = (singles != x).argmax(1)
     firsts = np.sort(np.unique(columns[:gainful], return_index=True)[1])
     groups = [firsts[:count] for count in range(2, len(firsts) + 1)]
-    groups += list((len(singles) * rng.random((PAIRS, 2)) ** 2).astype(int))
+    groups += list((len(singles) * rng.random((pairs, 2)) ** 2).astype(int))
     X = np.tile(x, (len(groups), 1))
     for row, group in zip(X, groups):
         row[columns[group]] = singles[group, columns[group]]

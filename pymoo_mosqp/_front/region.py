@@ -114,21 +114,30 @@ def on_tangents(front: Front, members: FrontMembers) -> FrontMembers:
     """The members, with each edge's reference point where its tangent plane has the held values."""
     if not len(rows := np.flatnonzero(members.are(Role.EDGE))):
         return members
-    members, scale = (
-        replace(members, reference=members.reference.copy(), held=members.held.copy()),
-        front.scales.now,
-    )
+    members = replace(members, reference=members.reference.copy(), held=members.held.copy())
     for i, f in zip(rows, front.objectives(members)[rows]):
         counted = np.isfinite(members.reference[i])
         members.held[i] = _with_other_limits(front, f, members.held[i], counted)
-        is_held = np.isfinite(members.held[i])
-        free = counted & ~is_held
-        normal = np.nan_to_num(members.multipliers[i, : front.n_obj] * scale, nan=1.0)
-        shift = (members.held[i] - f)[is_held] / scale[is_held]
-        reach = max(np.abs(shift).max(), REACH * (front.scales.calibrated / scale)[free].min(initial=np.inf))
-        others = np.clip(-normal[is_held] @ shift / max(normal[free].sum(), 1e-300), -reach, reach)
-        members.reference[i] = np.where(is_held, members.held[i], np.where(free, f + others * scale, np.inf))
+        multipliers = members.multipliers[i, : front.n_obj]
+        members.reference[i] = on_tangent(front, f, multipliers, members.held[i], counted)
     return members
+
+
+def on_tangent(front: Front, f: Array, multipliers: Array, held: Array, counted: Mask) -> Array:
+    """The point that has the held values, on the plane through f to which the multipliers are normal.
+
+    All arrays are (n_obj,). `held` has NaN for the free objectives. Those that count move by one amount
+    in their scales, and the others get inf.
+    """
+    scale = front.scales.now
+    is_held = np.isfinite(held)
+    free = counted & ~is_held
+    normal = np.nan_to_num(multipliers * scale, nan=1.0)
+    shift = (held - f)[is_held] / scale[is_held]
+    trusted = REACH * (front.scales.calibrated / scale)[free].min(initial=np.inf)
+    reach = np.abs(shift).max(initial=trusted)
+    others = np.clip(-normal[is_held] @ shift / max(normal[free].sum(), 1e-300), -reach, reach)
+    return np.where(is_held, held, np.where(free, f + others * scale, np.inf))
 
 
 def _with_other_limits(front: Front, f: Array, held: Array, counted: Mask) -> Array:

@@ -8,7 +8,11 @@ import time
 from functools import partial
 from typing import Any
 
+from pymoo.core.callback import Callback
+from pymoo.core.evaluator import Evaluator
+from pymoo.core.termination import Termination
 from pymoo.parallelization.joblib import JoblibParallelization
+from pymoo.util.display.output import Output
 
 from .._checkpoint import FORMAT, facts, resume, upgraded
 from .designs import BOUND_MULTIPLIERS
@@ -21,6 +25,7 @@ from .wrappers import mend_wrappers
 
 State = dict[str, Any]
 SHARED = "problem", "gradient", "hessian"  # by copies, as they may hold a pool
+HOOKS = Callback, Evaluator, Output, Termination  # a run changes them, so each copy needs its own
 
 
 def _joblib_anew(runner: Any) -> tuple[Any, ...]:
@@ -35,9 +40,25 @@ def deep_copy(algorithm: Any, memo: dict[int, Any]) -> Any:
     twin = memo[id(algorithm)] = object.__new__(type(algorithm))
     state = _attributes(algorithm)
     shared = {name: state.pop(name) for name in SHARED if name in state}
-    vars(twin).update(copy.deepcopy(state, memo), **shared, _views=Views(), _started=None)
+    copies = {name: _copy_of(value, memo) for name, value in state.items()}
+    vars(twin).update(copies, **shared, _views=Views(), _started=None)
     if algorithm._started is not None:
         twin._started = algorithm._started.copy_for(twin)
+    return twin
+
+
+def _copy_of(value: Any, memo: dict[int, Any]) -> Any:
+    """A deep copy. What cannot be copied is shared, such as an open file or a lock that a callback holds."""
+    trial = dict(memo)  # a copy that fails leaves half-built objects in it
+    try:
+        twin = copy.deepcopy(value, trial)
+    except Exception:
+        if not isinstance(value, HOOKS):
+            return value
+        twin = memo[id(value)] = object.__new__(type(value))
+        vars(twin).update({name: _copy_of(part, memo) for name, part in vars(value).items()})
+    else:
+        memo.update(trial)
     return twin
 
 

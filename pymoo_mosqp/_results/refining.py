@@ -8,6 +8,7 @@ from typing import Any
 from pymoo.core.result import Result
 
 from .._algorithm import MOSQP, Limits
+from .._pymoo.adapter import adapter_of
 
 
 def refine(
@@ -50,5 +51,7 @@ def twin_of(result: Result, caller: str) -> MOSQP:
         )
     if algorithm._method != "default":
         raise ValueError(f"{caller}() cannot go on from MOSQP.paper(); use MOSQP(sampling=result.pop).")
+    if (adapter := adapter_of(algorithm.problem)) is not None:
+        adapter.require_resumable()
     # The entries of a history never change, so the copy may share them.
     return copy.deepcopy(algorithm, {id(entry): entry for entry in algorithm.history})
