@@ -109,7 +109,7 @@ def test_a_connected_front_of_many_branches_has_no_gap():
     result = solve(get_problem("osy"), pop_size=30)
     designs = [design_at(result, {1: value}) for value in least]
     assert [design.F[1] for design in designs] == pytest.approx(list(least), abs=1e-4)
-    assert sum(design.F[0] <= f0 + 0.2 for design, f0 in zip(designs, least.values())) >= len(least) - 1
+    assert [design.F[0] for design in designs] == pytest.approx(list(least.values()), abs=0.1)
 
 
 def test_a_value_near_the_rim_of_a_surface_is_no_gap():

@@ -41,6 +41,7 @@ FIRST_INTERPOLATIONS, INTERPOLATIONS = 2, 8
 NEAR_MISSES = 3  # times that the aim moves inwards, after a member has stopped just beyond a limit
 DAMPING = 0.5  # of a reference point's last move: the most that it moves back
 ACTIVE_SETS = 4  # from which members start, beside those of the nearest points
+VALLEYS = 3  # members that start after a long move of one variable
 SAME_VALLEY = 0.01  # of each variable's width; a member this near to the answer would only find it again
 COMBINATIONS = 8  # of discrete values, at a time
 NEIGHBOURS, MOST_ENDS = 4, 12  # further starts, before a value is called a gap
@@ -66,6 +67,7 @@ class Holding(MethodRun):
     has_derivatives: bool = field(init=False)
     has_whole_front: bool = field(init=False)  # whether the run before has finished
     is_noisy: bool = field(init=False)
+    explores: bool = field(init=False)  # whether other valleys are yet to be sought
 
     started: tuple[int, ...] = ()  # digests of the points from which members have set out
     interpolated: tuple[int, ...] = ()  # and of the interpolated points
@@ -91,14 +93,13 @@ class Holding(MethodRun):
         run = cls(past.model, past.starts, 1, past.qp_solver, past.tol, past.seed, max(1, past.generations))
         run.wanted, run.members = wanted, past.members[:0]
         run.has_derivatives, run.has_whole_front = past.has_derivatives, past.finished
-        run.is_noisy = past.roughness.is_noise
+        run.is_noisy, run.explores = past.roughness.is_noise, past.explore
 
         is_hint = (past.unconfirmed().rows_at(shown.X) >= 0) & (past.archive.rows_at(shown.X) < 0)
         run.hints = shown.points[is_hint]
         known = past.archive[past.archive.efficient]
         known += Archive.of_points(shown.points[~is_hint & (known.rows_at(shown.X) < 0)])
-        known = replace(known, on_front=np.ones(len(known), bool), beyond=np.zeros(len(known), bool))
-        run.front = replace(past.front, region=Region(), archive=known, members=run.members)
+        run.front = _with_all_on_it(replace(past.front, region=Region(), archive=known, members=run.members))
         run.ends = past.targets.ends_of_pieces(run.front)
         run.aim = wanted.aim(run.front)
         run.finished = not past.model.shape.n_var
@@ -166,6 +167,7 @@ class Holding(MethodRun):
         is_slack = (limits > F) & (multipliers * front.scales.now < 2 * members.rho[:, None])
         normals = np.where(is_slack, 0, multipliers)
         reference = np.array([on_tangent(front, f, normal, limits, counted) for f, normal in zip(F, normals)])
+        reference[:, k] = np.minimum(reference[:, k], self._to_beat())
 
         # Where the front bends sharply, Newton's method would jump back and forth across the limits.
         moves = reference[:, k] - members.reference[:, k]
@@ -173,6 +175,14 @@ class Holding(MethodRun):
         moves = np.where(moves * last_moves < 0, moves.clip(-most, most), moves)
         reference[:, k] = members.reference[:, k] + moves
         return replace(members, reference=reference, held=np.where(is_slack, np.nan, limits)), moves
+
+    def _to_beat(self) -> float:
+        """The f_k above which no member need aim. One that did could leave a better branch on the way."""
+        front, k = self.front, self.wanted.free
+        answer = front.archive[self.wanted.answer(front)]
+        if self.bracket is not None or not (answer.status == int(Status.CONVERGED)).any():
+            return np.inf
+        return float(answer.values[0, k] + (front.same + front.noise) * front.scales.now[k])
 
     def _head_for_the_answer(self, members: FrontMembers) -> Mask:
         """Marks those near an answer that the first members have left converged."""
@@ -221,6 +231,10 @@ class Holding(MethodRun):
         best = self.wanted.best_within_upper_limits(self.front)
         if len(new := self._launched(best[self.front.archive.unrefined[best]])):
             return new
+        if self.explores:
+            self.explores = False
+            if len(new := (yield from self._in_other_valleys(work))):
+                return new
         self.bracket = self._first_bracket()
         return self._bisecting()
 
@@ -266,6 +280,29 @@ class Holding(MethodRun):
         points = yield from predicted(front, work, starts)
         return launched(front, starts, points, front.objectives(points), Role.EDGE)[points.finite] + new
 
+    def _in_other_valleys(self, work: Work) -> Task[FrontMembers]:
+        """Members where a long move of one variable leads beyond the best point's tangent plane.
+
+        On a convex problem no move does. On others, the front may have missed a better branch.
+        """
+        front = self.front
+        best = self.wanted.best_within_upper_limits(front)
+        if not len(best) or front.archive.unrefined[best[0]]:
+            return self.members[:0]
+        X = holding_starts.long_moves(front, int(best[0]), work.random())
+        if not (count := work.budget.pays_for(len(X))):
+            return self.members[:0]
+        points = yield from work.evaluate(X[:count])
+        gains = holding_starts.gains_over(front, int(best[0]), points)
+        rows = np.argsort(-gains, kind="stable")
+        return self._rivals_of(int(best[0]), points[rows[gains[rows] > front.worthwhile][:VALLEYS]])
+
+    def _rivals_of(self, row: int, points: Points) -> FrontMembers:
+        """Members at changes of a known point. Its tangent plane is the best guess of theirs."""
+        members = FrontMembers.towards(points, self.front.objectives(points), Role.EDGE)
+        members.multipliers[:] = self.front.archive.multipliers[row]
+        return members
+
     def _further_rows(self) -> Integers:
         """More neighbours, and the ends of the front's pieces."""
         rows = holding_starts.by_distance(self.front, self.wanted)
@@ -300,10 +337,11 @@ class Holding(MethodRun):
             if spare < 1:
                 break
             self.changed += (own,)
-            points = yield from discrete.neighbours(front, work, row, count, work.affords(PAIRS, STEPS))
+            pairs = work.affords(PAIRS, STEPS)
+            points = yield from discrete.neighbours(_with_all_on_it(front), work, row, count, pairs)
             points = points[~_among(self._combinations(points), self.combined)]
             self.combined += tuple(self._combinations(points).tolist())
-            new += FrontMembers.towards(points, front.objectives(points), Role.EDGE)
+            new += self._rivals_of(row, points)
         return new
 
     def _combinations(self, points: Points) -> Array:
@@ -389,6 +427,13 @@ class Holding(MethodRun):
     def has_found_a_gap(self) -> bool:
         """Whether every start has been tried, and none has led to an answer."""
         return self.finished and not self.is_short and not len(self.wanted.answer(self.front))
+
+
+def _with_all_on_it(front: Front) -> Front:
+    """Off the front, a change of a point would be judged by its violation, and not by its objectives."""
+    count = len(front.archive)
+    archive = replace(front.archive, on_front=np.ones(count, dtype=bool), beyond=np.zeros(count, dtype=bool))
+    return replace(front, archive=archive)
 
 
 def _among(own: Array, known: tuple[int, ...]) -> Mask:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linprog
 
+from .._model.rounds import Points
 from .._table import Array, Integers
 from .archive import first_copies
 from .front import Front
@@ -12,6 +13,8 @@ from .launch import Starts
 from .wanted import Wanted
 
 MISS_PENALTY = 10  # times the farthest point's distance; no squared distance has a slope above twice that
+MOVED_VARIABLES = 20  # at most, so that a large model pays no more than for a small Jacobian
+LONG_MOVE = 0.6, 0.9  # of the way to a bound, on which constraints often bind and models fail
 INTERPOLATED_SHARE = 0.98  # of the way to the limit, so that a curved front leaves the point inside
 
 
@@ -59,6 +62,27 @@ def of_each_active_set(front: Front, rows: Integers) -> Integers:
 
 def _first_of_each(kinds: Array, rows: Integers) -> Integers:
     return rows[np.sort(np.unique(kinds[rows], axis=0, return_index=True)[1])]
+
+
+def long_moves(front: Front, row: int, rng: np.random.Generator) -> Array:
+    """The row's x with one real variable moved most of the way across its range; in a random order."""
+    x, shape = front.archive.X[row], front.shape
+    variables = rng.permutation(np.flatnonzero(shape.is_continuous))[:MOVED_VARIABLES]
+    moves = np.zeros((len(variables), len(x)))
+    moves[np.arange(len(variables)), variables] = front.scaling.widths(x)[variables]
+    moves = shape.clip(np.vstack([x + moves, x - moves])) - x
+    moves = rng.permutation(moves[moves.any(1)])
+    return shape.clip(x + rng.uniform(*LONG_MOVE, (len(moves), 1)) * moves)
+
+
+def gains_over(front: Front, row: int, points: Points) -> Array:
+    """By how much the points lower the objectives' sum in the row's weights, less what violations cost."""
+    multipliers, m = np.abs(np.nan_to_num(front.archive.multipliers[row])), front.n_obj
+    rise = (front.objectives(points) - front.objectives(front.archive)[row]) @ multipliers[:m]
+    penalty = front.shape.violations(points.values, front.equality_tolerance) @ multipliers[m:]
+    gains = -(rise + penalty) / max(multipliers[:m] @ front.scales.now, 1e-300)
+    # The multipliers leave out the constraints that were slack at the row.
+    return np.where(points.finite, gains - front.scaled_violation(points), -np.inf)
 
 
 def towards_limits(front: Front, wanted: Wanted, inside: int) -> tuple[Starts, Array]:
