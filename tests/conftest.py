@@ -39,6 +39,12 @@ def _other_random_numbers(request):
 
 
 @pytest.fixture(autouse=True)
+def _no_wait_for_the_disk(monkeypatch):
+    """Only a power cut could tell. The tests' own processes still wait."""
+    monkeypatch.setattr("pymoo_mosqp._pymoo.store.SYNCHRONOUS", "OFF")
+
+
+@pytest.fixture(autouse=True)
 def _conditions_of_a_step(monkeypatch):
     """What must hold on entry to and exit from every SQP step. Users do not pay for these checks."""
     import numpy as np  # after the settings above

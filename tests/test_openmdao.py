@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize
 
-from pymoo_mosqp import design_at, to_frame
+from pymoo_mosqp import design_at, refine, to_frame
 from pymoo_mosqp._pymoo.fingerprint import ModelFingerprint
 from pymoo_mosqp.adapters import OpenMDAOProblem
 
@@ -404,14 +404,14 @@ CHANGES = {
 def test_a_change_that_no_snapshot_undoes_stops_new_runs_and_old_results(change):
     p = with_goals(Tuned())
     problem = OpenMDAOProblem(p)
-    solve(problem, ("n_eval", 10), pop_size=3)
+    result = solve(problem, ("n_eval", 10), pop_size=3)
     p.run_model()
     problem.require_current()
     CHANGES[change](p)
     with pytest.raises(ValueError, match="has changed since"):
         solve(problem)
     with pytest.raises(ValueError, match="has changed since"):
-        problem.require_resumable()
+        refine(result)
 
 
 def test_a_changed_limit_is_noticed():

@@ -20,6 +20,7 @@ from .rows import KINDS, Record, Rows, as_rows, columns, point_digests
 
 FORMAT = 2
 APPLICATION = 0x4D535150  # "MSQP", in the file's header
+SYNCHRONOUS = "NORMAL"  # a write waits for the disk once, as its connection closes
 BUSY_SECONDS = 30  # to wait for another program that writes to the file
 MOST_ARGUMENTS = 900  # of one query; older versions of SQLite allow 999
 FLOATS_AT_A_TIME = 2**18  # when all rows are read
@@ -130,7 +131,7 @@ class Store:
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         """A file of format 1 is upgraded by its first write, so one that is refused stays as it is."""
         with _connected(self.path) as database:
-            database.execute("PRAGMA synchronous = NORMAL")  # closing waits for the disk in any case
+            database.execute(f"PRAGMA synchronous = {SYNCHRONOUS}")
             database.execute("BEGIN IMMEDIATE")
             if _one(database, "PRAGMA user_version") == 1:
                 database.execute("ALTER TABLE evaluations ADD COLUMN model TEXT")
