@@ -1,11 +1,14 @@
 """What the message says of a front, and which constants are taken for failure codes."""
 
 import numpy as np
+import pyomo.environ as pe
 import pytest
 from formulas import Formula, b, columns, solve
 from models import B
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.core.variable import Choice, Real
+
+from pymoo_mosqp.adapters import PyomoProblem
 
 AGREEING = {
     "one bowl": lambda X: columns((X**2).sum(1), 2 * (X**2).sum(1) + 1),
@@ -66,3 +69,26 @@ def test_size_alone_makes_no_code(plateau, is_code):
     result = solve(Formula(function), pop_size=20, sampling=np.random.default_rng(0).uniform(-2, 2, (20, 2)))
     assert ("failure code" in result.message) == is_code
     assert (plateau in result.F) != is_code
+
+
+def test_a_member_that_misses_a_linear_constraint_by_rounding_shows_no_local_front():
+    hours = np.arange(48)
+    sun, load = (
+        np.maximum(0, np.sin(np.pi * (hours % 24 - 6) / 12)),
+        50 + 20 * np.sin(np.pi * (hours - 9) / 12),
+    )
+    m = pe.ConcreteModel()
+    m.size = pe.Var(["pv", "battery"], within=pe.NonNegativeReals)
+    for name in "pv", "grid", "charge", "discharge", "stored":
+        m.add_component(name, pe.Var(range(48), within=pe.NonNegativeReals))
+    m.rows = pe.ConstraintList()
+    for t in range(48):
+        m.rows.add(m.pv[t] + m.grid[t] + m.discharge[t] - m.charge[t] == load[t])
+        m.rows.add(m.pv[t] <= sun[t] * m.size["pv"])
+        m.rows.add(m.stored[t] <= m.size["battery"])
+        m.rows.add(m.stored[t] == m.stored[(t - 1) % 48] + 0.95 * m.charge[t] - m.discharge[t] / 0.95)
+    bought = 180 * sum(m.grid.values())
+    m.cost = pe.Objective(expr=140e3 * m.size["pv"] + 40e3 * m.size["battery"] + 80 * bought)
+    m.co2 = pe.Objective(expr=0.3 * bought)
+    for seed in range(1, 5):
+        assert "local fronts" not in solve(PyomoProblem(m), seed=seed, pop_size=20, explore=False).message

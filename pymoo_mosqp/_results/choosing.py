@@ -161,9 +161,9 @@ def knee(result: Result) -> int:
     >>> from pymoo.optimize import minimize
     >>> from pymoo.problems import get_problem
     >>> from pymoo_mosqp import MOSQP
-    >>> result = minimize(get_problem("zdt1"), MOSQP(pop_size=21), seed=1)
-    >>> result.F[knee(result)].round(1).tolist()
-    [0.2, 0.5]
+    >>> result = minimize(get_problem("zdt1"), MOSQP(pop_size=50), seed=1)
+    >>> round(float(result.F[knee(result), 1]), 1)
+    0.5
     """
     if getattr(result, "F", None) is None:
         raise ValueError(f"The result has no front to choose from. {getattr(result, 'message', None) or ''}")

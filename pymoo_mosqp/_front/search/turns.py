@@ -31,6 +31,7 @@ PATIENCE = 1, 10  # rounds of each search in a row without a gain: without a lim
 MOST_ROUNDS = 100
 PAID = 3  # times a worthwhile lead: the mean gain of a round that counts
 LOCAL = 10  # the same for how far behind the front a critical point shows a local front
+NEAR_MISS = 1e-3  # of the constraints' spreads; a smaller violation is a subproblem's error, and no valley
 APART, MOST_ENDS = 0.02, 12  # in scales, between the ends of pieces that get lines; and how many do
 BETWEEN = 6  # bases between two visits of the individual minima
 
@@ -172,7 +173,9 @@ class Search:
             front
         )
         is_behind &= feasible & (stopped.criticality < 1e-2) & (not front.shape.is_mixed)
-        is_outside = ~feasible & (stopped.are(Role.DESCENT) | (not len(front.rows)))
+        is_outside = ~feasible
+        if len(front.rows):
+            is_outside &= stopped.are(Role.DESCENT) & (front.scaled_violation(stopped) > NEAR_MISS)
         self.is_rugged |= bool((is_behind & stopped.are(Role.RESTART)).any())
         is_behind &= ~stopped.are(Role.RESTART)
         self.has_local_fronts = bool((are_free & (is_behind | is_outside)).any())
