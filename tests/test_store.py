@@ -394,7 +394,8 @@ def start(code, store):
 
 
 @posix
-@pytest.mark.parametrize("code", [pytest.param(SERIAL, marks=pytest.mark.slow), POOL], ids=["serial", "pool"])
+@pytest.mark.slow
+@pytest.mark.parametrize("code", [SERIAL, POOL], ids=["serial", "pool"])
 def test_a_process_that_is_killed_at_random_leaves_every_finished_batch(code, store):
     rng, runs, in_flight = np.random.default_rng(0), 0, 0
     for _ in range(3):
