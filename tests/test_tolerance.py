@@ -44,7 +44,7 @@ def test_supply_may_equal_demand(unit):
     table = to_frame(result)
     shipped = table[[f"x[0,{j}]" for j in range(4)]].sum(axis=1).to_numpy()
     assert table["supply[0]"].to_numpy() / unit == pytest.approx(shipped / unit, rel=1e-13)
-    assert all("supply[0]" in binding for binding in table["binding"])
+    assert all("supply[0" in binding for binding in table["binding"])  # alone, or as in supply[0:3]
 
 
 @pytest.mark.parametrize(
