@@ -84,7 +84,9 @@ class Crashing(ElementwiseB):
     def outputs(self, x, out):
         if self.count >= self.at:
             raise SystemExit
-        out["F"] = np.array([x @ x, (x - 1) @ (x - 1)]) * (1 + self.noise * self.rng.normal(size=2))
+        # Not x @ x, which some kernels round by where x lies in memory, and so by the size of its call.
+        F = np.array([(x**2).sum(), ((x - 1) ** 2).sum()])
+        out["F"] = F * (1 + self.noise * self.rng.normal(size=2))
 
 
 @settings(max_examples=8, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
