@@ -61,7 +61,10 @@ def cannot_write(path: str, cause: Exception) -> OSError:
 
 @contextmanager
 def _connected(path: str) -> Iterator[sqlite3.Connection]:
-    with explaining(path), closing(sqlite3.connect(path, BUSY_SECONDS, isolation_level=None)) as database:
+    with (
+        explaining(path),
+        closing(sqlite3.connect(path, timeout=BUSY_SECONDS, isolation_level=None)) as database,
+    ):
         yield database
 
 
