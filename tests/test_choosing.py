@@ -49,7 +49,9 @@ def test_the_result_and_its_hooks_are_left_alone(tmp_path, capsys):
     result = minimize(Formula(bowls), algorithm, seed=1, verbose=True, save_history=True)
     before = shown(result.algorithm), len(calls), len(result.history), capsys.readouterr()
     for end in result.F[[0, -1]]:
-        assert design_at(result, {0: end[0]}).F == pytest.approx(end, abs=1e-3)
+        held, other = design_at(result, {0: end[0]}).F
+        assert held == pytest.approx(end[0], abs=1e-4)
+        assert -0.02 < other - end[1] < 1e-3  # at the first end, f1 falls with twice the root of f0
     np.testing.assert_equal((shown(result.algorithm), len(calls), len(result.history)), before[:3])
     assert not capsys.readouterr().out
     assert len(refine(result, pop_size=12).X) == 12
