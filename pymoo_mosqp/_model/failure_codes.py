@@ -63,12 +63,13 @@ class FailureCodes:
             own = points.values[index]
             beside = yield from values_at(_beside(scaling, points.X[index]))
             # A lone failure has ordinary neighbours. So has a pole, but that is not exactly a code.
-            is_lone = codes._are_marked(own[None])[0] & (FACTOR * np.abs(beside) < np.abs(own)).all(0)
+            is_marked = codes._are_marked(own[None])[0]
+            is_lone = is_marked & (FACTOR * np.abs(beside) < np.abs(own)).all(0)
             is_code = suspects[index] & ((beside == own).any(0) | is_lone)
-            if codes.shape.is_mixed and (is_code & ~codes._are_marked(own[None])[0]).any():
+            if codes.shape.is_mixed and (is_code & ~is_marked).any():
                 # The price of an option is the same wherever the real variables stand.
                 elsewhere = yield from values_at(_far_from(scaling, points.X[index]))
-                is_code &= codes._are_marked(own[None])[0] | (elsewhere != own).any(0)
+                is_code &= is_marked | (elsewhere != own).any(0)
             sizes = np.where(suspects[index] & ~is_code & [own > 0, own < 0], np.abs(own), codes.sizes)
             found = tuple((int(row), float(own[row])) for row in np.flatnonzero(is_code))
             codes = replace(codes, sizes=sizes, known=codes.known + found)

@@ -128,12 +128,9 @@ class Evaluations:
 
     def redirect(self, change: Callable[[Any], MethodRun]) -> None:
         """Go on with a changed run."""
-        journal = self.journal
-        if not journal.run.generations and len(
-            journal.fresh()
-        ):  # the first generation will ask for them again
-            self.known.inherited = journal.fresh()
-        self.journal = journal.redirected(change)
+        if self.generation == 1 and len(starts := self.journal.fresh()):
+            self.known.inherited = starts  # that generation will ask for them again
+        self.journal = self.journal.redirected(change)
 
     def evaluated(self) -> Points:
         """The distinct points with their values that the run still holds."""

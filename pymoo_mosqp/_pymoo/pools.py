@@ -117,6 +117,10 @@ def workers_of(runner: Any) -> Workers | None:
     return None
 
 
+def returns_each_value(runner: Any) -> bool:
+    return _pool_of(runner) is not None or _client_of(runner) is not None
+
+
 def has_lost_its_workers(runner: Any) -> bool:
     if (pool := _pool_of(runner)) is not None:
         return bool(pool._state != "RUN")

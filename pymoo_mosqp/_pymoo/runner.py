@@ -15,7 +15,7 @@ from pymoo.core.problem import LoopedElementwiseEvaluation
 
 from .._table import Array
 from .designs import GRADIENT_KEYS
-from .pools import Jobs, Patience, Workers, has_lost_its_workers, workers_of
+from .pools import Jobs, Patience, Workers, has_lost_its_workers, returns_each_value, workers_of
 from .watching import refuse_sparse, replaced, sparse_advice
 from .wrappers import layers
 
@@ -151,7 +151,7 @@ def has_runner(problem: Any) -> bool:
 
 def takes_whole_calls(problem: Any) -> bool:
     """Whether it has a runner that returns no value before the last."""
-    return has_runner(problem) and workers_of(problem.elementwise_runner) is None
+    return has_runner(problem) and not returns_each_value(problem.elementwise_runner)
 
 
 @contextmanager

@@ -94,7 +94,6 @@ class Store:
         self.tolerances: Callable[[Array], Array] | None = None  # of an adapter's G at these designs
         self.facts = facts_of(path)
         with _connected(path) as database:
-            self.format = _one(database, "PRAGMA user_version")
             self.last_id: int = _one(database, "SELECT max(id) FROM evaluations") or 0 if self.facts else 0
             held = self.facts.get("problem")
             if held != outline and self.last_id:
@@ -124,7 +123,7 @@ class Store:
             );
             CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT);
         """)
-        self.format, self.facts = FORMAT, {"problem": outline, "identity": secrets.token_hex(8)}
+        self.facts = {"problem": outline, "identity": secrets.token_hex(8)}
         _set_facts(database, self.facts)
         database.execute("COMMIT")
 
@@ -136,13 +135,12 @@ class Store:
         with _connected(self.path) as database:
             database.execute(f"PRAGMA synchronous = {SYNCHRONOUS}")
             database.execute("BEGIN IMMEDIATE")
-            if _one(database, "PRAGMA user_version") == 1:
+            if _has_format_1(database):
                 database.execute("ALTER TABLE evaluations ADD COLUMN model TEXT")
                 database.execute(f"CREATE TABLE checks ({columns(self.shape)})")
                 database.execute(f"PRAGMA user_version = {FORMAT}")
             yield database
             database.execute("COMMIT")
-            self.format = FORMAT
 
     def add(self, records: list[Record], plans: Iterable[Plan]) -> range:
         """New evaluations, and the plans that led to them. Returns the ids of the first."""
@@ -211,9 +209,9 @@ class Store:
         return joined([as_rows(self.shape, []), *self.rows(after, until, ["design"])])
 
     def checks(self) -> Rows:
-        if self.format == 1:
-            return as_rows(self.shape, [])
         with _connected(self.path) as database:
+            if _has_format_1(database):
+                return as_rows(self.shape, [])
             records = database.execute("SELECT * FROM checks ORDER BY id").fetchall()
         return as_rows(self.shape, [(0, *record[1:]) for record in records])
 
@@ -225,7 +223,7 @@ class Store:
         return rows
 
     def _select(self, database: sqlite3.Connection, condition: str, *arguments: int) -> sqlite3.Cursor:
-        no_model = ", NULL" if _one(database, "PRAGMA user_version") == 1 else ""
+        no_model = ", NULL" if _has_format_1(database) else ""
         return database.execute(
             f"SELECT *{no_model} FROM evaluations WHERE {condition} ORDER BY id", arguments
         )
@@ -233,6 +231,10 @@ class Store:
 
 def _one(database: sqlite3.Connection, query: str) -> Any:
     return database.execute(query).fetchone()[0]
+
+
+def _has_format_1(database: sqlite3.Connection) -> bool:
+    return _one(database, "PRAGMA user_version") == 1
 
 
 def _bytes_in_use(database: sqlite3.Connection) -> int:
