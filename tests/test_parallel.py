@@ -278,3 +278,12 @@ def test_a_result_without_its_pool_says_how_to_give_it_one(how):
     assert n_eval(caught.value.mosqp_result) == n_eval(result)
     result.problem.elementwise_runner = LoopedElementwiseEvaluation()
     assert len(refine(result).X) == 10
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda outputs: outputs[:-1], lambda outputs: outputs * 2], ids=["few", "many"]
+)
+def test_a_runner_that_returns_another_number_of_points_is_an_error(spoil):
+    problem = B(elementwise=True, elementwise_runner=lambda function, X: spoil([function(x) for x in X]))
+    with pytest.raises(ValueError, match="wrong shape"):
+        minimize(problem, MOSQP(10), seed=1)

@@ -111,7 +111,12 @@ class Runner:
         else:
             # The user's own runner may want to see an exception, as to try again.
             job = _Job(function, catches=type(self.runner).__module__.startswith("pymoo."))
-            for row, outcome in enumerate(self.runner(job, X)):
+            outcomes = list(self.runner(job, X))
+            if len(outcomes) != len(X):
+                raise ValueError(
+                    f"The runner's result has the wrong shape: {len(outcomes)} outputs for {len(X)} points."
+                )
+            for row, outcome in enumerate(outcomes):
                 progress.take(row, outcome)
         if progress.failures:
             progress.failures[min(progress.failures)].raise_again()
