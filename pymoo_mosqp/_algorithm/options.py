@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Collection, Mapping
+from concurrent.futures import Executor
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -88,6 +89,8 @@ def check_values(options: Mapping[str, Any]) -> None:
             _check_store(value)
         elif name == "repair":
             _check_repair(value)
+        elif name == "executor":
+            _check_executor(value)
 
 
 def _check_choice(name: str, value: Any) -> None:
@@ -129,6 +132,14 @@ def _check_store(value: Any) -> None:
     is_path = isinstance(value, (str, os.PathLike)) and value != ""
     if value is not None and not is_path:
         raise ValueError(f"store={value!r} must be the path of a file, or None.")
+
+
+def _check_executor(value: Any) -> None:
+    if value is not None and not isinstance(value, Executor):
+        raise ValueError(
+            f"executor={value!r} must be a concurrent.futures.Executor, such as a ProcessPoolExecutor or "
+            "Dask's client.get_executor(), or None."
+        )
 
 
 def _check_repair(value: Any) -> None:
