@@ -141,7 +141,8 @@ class FrontState(MethodRun):
         self.hints = self.hints.without(points)
 
         # Infeasible points serve only to fill `pop`, or to lead to the feasible set.
-        if len(self.archive) >= before.size and len(before.rows):
+        # The surrogate's points are left to `absorbed`, which allows them a looser tolerance on equalities.
+        if len(self.archive) >= before.size and len(before.rows) and not self.surrogate.is_active:
             points = points[before.feasible(points)]
         self.archive = absorbed(before, joined([Archive.of_members(members), Archive.of_points(points)]))
         self.members = members.view(np.flatnonzero(members.moving))

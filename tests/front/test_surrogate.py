@@ -261,22 +261,53 @@ def test_a_few_misses_show_a_curved_equality_that_all_known_designs_meet():
     assert (np.abs(ball(new)) < 1e-4).sum() >= 9  # typically 14 of 15
 
 
-def test_the_front_grows_along_an_equality_that_is_never_known_exactly():
-    def problem():
-        def function(X):
-            return columns(valleys(X), np.sin(X[:, 0]) + 0.3 * X[:, 1] * X[:, 2] - X[:, 3])
+def on_a_wavy_surface():
+    """Its equality is never known exactly, so the surrogate's points meet it only loosely."""
 
-        return Formula(function, 4, n_eq=1)
+    def function(X):
+        return columns(valleys(X), np.sin(X[:, 0]) + 0.3 * X[:, 1] * X[:, 2] - X[:, 3])
 
+    return Formula(function, 4, n_eq=1)
+
+
+@pytest.mark.parametrize(
+    ("pop_size", "least"),
+    [
+        (100, 0.92),  # typically 0.98, and 0.84 if only sure hits set the range
+        (10, 0.85),  # typically 0.93, and 0.6 if a full archive takes only exact points
+    ],
+)
+def test_the_front_grows_along_an_equality_that_is_never_known_exactly(pop_size, least):
     def share_found(seed):
-        return share(solve(problem(), ("n_eval", 60), seed=seed, n_offsprings=4).F, problem())
+        result = solve(on_a_wavy_surface(), ("n_eval", 60), seed=seed, pop_size=pop_size, n_offsprings=4)
+        return share(result.F, on_a_wavy_surface())
 
-    assert (
-        median_over_seeds(share_found, 3) > 0.92
-    )  # typically 0.98, and 0.84 if only sure hits set the range
+    assert median_over_seeds(share_found, 3) > least
 
 
 # When it is used
+
+
+def points_on_the_surrogate(termination):
+    algorithm = MOSQP(10, surrogate=True, n_offsprings=10)
+    algorithm.setup(Formula(b, 2), termination=termination, seed=1)
+    while algorithm._run is None or algorithm._run.surrogate.is_active:
+        algorithm.next()
+    return algorithm._run.surrogate.seen
+
+
+def test_it_sits_out_an_early_lull_only_under_a_short_limit():
+    assert points_on_the_surrogate(("n_eval", 5000)) < 120  # typically 50
+    assert points_on_the_surrogate(("n_eval", 900)) >= phase.MIN_POINTS_IF_SHORT
+
+
+@pytest.mark.parametrize(("n_obj", "is_used"), [(3, False), (5, True)])
+def test_a_limit_that_is_long_for_three_objectives_is_short_for_five(n_obj, is_used):
+    problem = Formula(lambda X: (X[:, :n_obj] - 1) ** 2 + X.sum(1, keepdims=True) ** 2, 6, n_obj)
+    algorithm = MOSQP().setup(problem, termination=("n_eval", 3500), seed=1)
+    for _ in range(3):
+        algorithm.next()
+    assert (USED in algorithm.result().message) == is_used
 
 
 def test_members_on_the_real_model_take_over():

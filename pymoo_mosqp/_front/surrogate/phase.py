@@ -14,7 +14,7 @@ from ..archive import first_copies
 from ..box import Box
 from ..equalities import Equalities
 from ..front import Front
-from ..geometry import distance_to, lead_over, spread_out
+from ..geometry import MANY_OBJECTIVES, distance_to, lead_over, spread_out
 from ..spending import Work
 from .acquisition import Acquisition
 from .gaussian_process import Processes
@@ -27,7 +27,7 @@ MAX_SURROGATE_VARIABLES = 32  # with more, it learns too slowly
 MAX_OUTPUTS = 40  # each needs a fit of its own
 MAX_TRACED_VARIABLES = 10  # with more, a traced gradient tells more than a surrogate learns from one point
 EXPLICIT_GRADIENTS = ("analytic", "autograd", "function")  # a user who chooses one of these wants SQP steps
-SHORT_LIMIT_STEPS = 200  # beside one for each point of the front; a limit that pays for fewer is short
+SHORT_LIMIT_STEPS = 200  # what the minima, the coarse front and the search take, beside a step a point
 MIN_BATCH_SHARE_OF_STEP = 0.75  # a step takes at least so much of a batch, as a few members cannot fill one
 
 # When it hands over to members on the real model
@@ -36,6 +36,7 @@ MIN_PERIOD_POINTS = 10  # so that a few unlucky points do not end the phase
 MIN_PERIOD_POINTS_PER_VARIABLE = 2  # further ones, as more variables take longer to learn
 MIN_HYPERVOLUME_GAIN = 0.01  # a period that adds less than this share is slow
 MIN_VIOLATION_CUT = 2  # without a feasible point, so is one that cuts the violation by a smaller factor
+MIN_POINTS_IF_SHORT = 150  # under a short limit, it gets so many points however slow it is
 MIN_STEPS_FOR_SQP = 60  # with fewer left, members on the real model would not catch up with the surrogate
 MIN_GENERATIONS_FOR_SQP = 20  # the same for the generations that are left
 
@@ -73,6 +74,15 @@ def steps_left(work: Work) -> float:
     return work.budget.evaluations / step_cost
 
 
+def is_limit_short(work: Work, pop_size: int) -> bool:
+    """Whether the limit pays for fewer SQP steps than a front of pop_size points is expected to take."""
+    n_obj = work.model.shape.n_obj
+    steps = SHORT_LIMIT_STEPS
+    if n_obj >= MANY_OBJECTIVES:  # members then take about as many for each dimension, to reach the rim
+        steps *= n_obj - 1
+    return steps_left(work) < steps + pop_size
+
+
 def is_worthwhile(work: Work, pop_size: int, *, trusts_trace: bool = True) -> bool:
     """Whether the limit is short, and no gradients come that would tell more than the surrogate learns.
 
@@ -83,7 +93,7 @@ def is_worthwhile(work: Work, pop_size: int, *, trusts_trace: bool = True) -> bo
         return False
     if model.expects_traces and model.shape.n_var > MAX_TRACED_VARIABLES:
         return False
-    return steps_left(replace(work, model=model)) < SHORT_LIMIT_STEPS + pop_size
+    return is_limit_short(replace(work, model=model), pop_size)
 
 
 @dataclass(frozen=True)
@@ -195,6 +205,10 @@ class Surrogate:
         if self.progress.is_due(self.seen, front.shape.n_var):
             self.progress = self.progress.checked(front, work, self.seen)
         if not self.progress.is_slow:
+            return True
+
+        # An early lull often ends with a new piece, which a short limit leaves SQP no means to search for.
+        if self.seen < MIN_POINTS_IF_SHORT and is_limit_short(work, front.pop_size):
             return True
 
         # Even a slow surrogate keeps control if SQP has too little left to catch up.
