@@ -18,11 +18,14 @@ from .._problem.model_changes import trial_points
 from .._problem.model_description import Outputs, Variables
 from ._common import MAX_DENSE_HESSIAN_VARIABLES, max_hessian_entries, tool
 from ._jax_trace import DOUBLE, Precision, Trace, faithful_trace
-from ._products import DOUBLE_PRODUCT_ROUNDING, SINGLE_PRODUCT_ROUNDING, Compression
+from ._products import DOUBLE_PRODUCT_ROUNDING, SINGLE_PRODUCT_ROUNDING, Compression, rows_per_call
 from ._pytrees import Branch, Form, Leaf, dict_of, form_of, split, variable_names
 
 BATCH_SIZE = 16  # points in one call; each further size of a batch would be compiled anew
 MIN_BATCHED_POINTS = 4  # fewer are evaluated one by one, as a batch would be mostly padding
+# So many products with a derivative are formed side by side. Each has its own copy of the model's
+# intermediate arrays, and many more would outgrow the processor's cache.
+MAX_GROUP_SIZE = 16
 # The Hessian's sparsity is measured this far from the guess, relatively, as entries may vanish at the guess.
 SPARSITY_OFFSET = 1e-3
 
@@ -126,12 +129,10 @@ class JaxProblem(Adapter):
         def lagrangian_gradient(multipliers: Any) -> Any:
             return jax.grad(lambda x: multipliers @ outputs(x))
 
-        def hessian(x: Any, multipliers: Any) -> Any:
-            return jax.jacfwd(lagrangian_gradient(multipliers))(x)
-
         def products(function: Any, x: Any, vectors: Any) -> Any:
             """J v for each row v of the vectors, where J is the function's Jacobian at x."""
-            return jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1])(vectors)
+            _, pushforward = jax.linearize(function, x)
+            return _in_groups(pushforward, vectors)
 
         def jacobian_products(x: Any, vectors: Any) -> Any:
             return products(outputs, x, vectors)
@@ -142,14 +143,12 @@ class JaxProblem(Adapter):
         def transposed_products(x: Any, vectors: Any) -> Any:
             """w' J for each row w of the vectors."""
             _, pullback = jax.vjp(outputs, x)
-            (rows,) = jax.vmap(pullback)(vectors)
-            return rows
+            return _in_groups(lambda w: pullback(w)[0], vectors)
 
         functions: dict[str, Callable[..., Any]] = {
             "values": jax.vmap(self._trace.all_outputs),
             "forward": jax.jacfwd(outputs),
             "reverse": jax.jacrev(outputs),
-            "hessian": hessian,
             "jacobian_products": jacobian_products,
             "transposed_products": transposed_products,
             "hessian_products": hessian_products,
@@ -182,9 +181,9 @@ class JaxProblem(Adapter):
         )
 
     def _hessian(self, x: Array, multipliers: Array) -> Matrix:
-        if len(x) <= MAX_DENSE_VARIABLES:
-            return self._call("hessian", x, multipliers)
         products = partial(self._call, "hessian_products", x, multipliers)
+        if len(x) <= MAX_DENSE_VARIABLES:
+            return products(np.eye(len(x)))
         return self._hessian_compression.matrix(right=products, left=products)  # it is symmetric
 
     @cached_property
@@ -212,7 +211,8 @@ class JaxProblem(Adapter):
     @cached_property
     def has_hessian(self) -> bool:
         """Whether JAX can differentiate twice, and the Hessian near the guess is small or sparse."""
-        if not self._can_trace("hessian", self.x0, np.ones(self._n_outputs)):
+        first_vectors = np.eye(rows_per_call(self.n_var), self.n_var)  # so that this trace serves again
+        if not self._can_trace("hessian_products", self.x0, np.ones(self._n_outputs), first_vectors):
             return False
         if self.n_var <= MAX_DENSE_HESSIAN_VARIABLES:
             return True
@@ -275,6 +275,19 @@ class JaxProblem(Adapter):
         self.__dict__.update(state)
         if "_shapes" in state:
             self._form = _form_of_release_0_3(state["_shapes"], is_dict=state["_is_dict"])
+
+
+def _in_groups(product: Callable[[Any], Any], vectors: Any) -> Any:
+    """The product of each row of the vectors, by a compiled loop over groups of one size."""
+    import jax
+    import jax.numpy as jnp
+
+    n_vectors, length = vectors.shape
+    n_groups = math.ceil(n_vectors / MAX_GROUP_SIZE)
+    group_size = math.ceil(n_vectors / n_groups)
+    padded = jnp.pad(vectors, ((0, n_groups * group_size - n_vectors), (0, 0)))
+    by_group = jax.lax.map(jax.vmap(product), padded.reshape(n_groups, group_size, length))
+    return by_group.reshape(n_groups * group_size, -1)[:n_vectors]
 
 
 def _form_of_release_0_3(shapes: dict[Any, tuple[int, ...]], *, is_dict: bool) -> Form:

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from .._base.matrices import Matrix, rows_of_entries, with_entries
+from .._base.matrices import MAX_SPARSE_DENSITY, Matrix, rows_of_entries, with_entries
 from .._base.table import Array
 from .._model.derivatives.colouring import Colouring, max_short_row_entries
 
 Products = Callable[[Array], Array]  # from vectors, as rows, to their products with the matrix
 
-ROWS_PER_CALL = 128  # while the matrix is read whole
+MAX_ROWS_PER_CALL = 128  # while the matrix is read whole
 DOUBLE_PRODUCT_ROUNDING = 1e-10  # relative to the sum of the sizes of a product's terms
 SINGLE_PRODUCT_ROUNDING = 1e-5  # the same, in single precision
+
+
+def rows_per_call(n_rows: int) -> int:
+    """The rows are shared out evenly, so that the last call needs little padding."""
+    n_calls = math.ceil(n_rows / MAX_ROWS_PER_CALL)
+    return math.ceil(n_rows / n_calls)
 
 
 @dataclass
@@ -34,6 +41,9 @@ class Compression:
 
     def matrix(self, right: Products, left: Products) -> Matrix:
         """A, from the functions for A v and for w' A."""
+        if self._is_dense:
+            return np.vstack(list(self._blocks(left)))
+
         found = None
         if self.colouring is not None:
             found = self._by_colour(self.colouring, right, left)
@@ -44,12 +54,9 @@ class Compression:
 
     def whole(self, left: Products, max_entries: float = np.inf) -> Matrix | None:
         """A, read row by row; or None as soon as it has shown more than `max_entries`."""
-        n_rows = self.shape[0]
         blocks = []
-        for start in range(0, n_rows, ROWS_PER_CALL):
-            # The last call is padded with zeros, as another shape would be compiled anew.
-            unit_vectors = np.eye(min(ROWS_PER_CALL, n_rows), n_rows, k=start)
-            blocks.append(sparse.csr_array(left(unit_vectors)[: n_rows - start]))
+        for rows in self._blocks(left):
+            blocks.append(sparse.csr_array(rows))
             if sum(block.nnz for block in blocks) > max_entries:
                 return None
 
@@ -57,6 +64,21 @@ class Compression:
         if np.isfinite(matrix.data).all():
             self._extend_pattern(matrix)
         return matrix
+
+    @property
+    def _is_dense(self) -> bool:
+        """Whether so many entries have been seen that their pattern saves nothing."""
+        max_entries = MAX_SPARSE_DENSITY * math.prod(self.shape)
+        return self.colouring is not None and self.colouring.pattern.nnz > max_entries
+
+    def _blocks(self, left: Products) -> Iterator[Array]:
+        """The rows of A, some at a time."""
+        n_rows = self.shape[0]
+        block_size = rows_per_call(n_rows)
+        for start in range(0, n_rows, block_size):
+            # The last call is padded with zeros, as another shape would be compiled anew.
+            unit_vectors = np.eye(block_size, n_rows, k=start)
+            yield left(unit_vectors)[: n_rows - start]
 
     def _extend_pattern(self, matrix: sparse.csr_array) -> None:
         pattern = sparse.csr_array(matrix != 0)
