@@ -15,7 +15,7 @@ from .table import Array, Integers
 Matrix = Any  # an array or a sparse.csr_array
 T = TypeVar("T")
 
-MAX_CACHED_PATTERNS = 4  # results that a function under `cached_by_pattern` keeps
+MAX_CACHED_PATTERNS = 6  # results that a function under `cached_by_pattern` keeps
 # Up to so many variables, dense algebra on a whole batch beats sparse algebra on each member.
 MAX_DENSE_VARIABLES = 100
 MAX_ALWAYS_DENSE_ROWS = 10  # about as many as the objectives' rows, which are dense anyway
@@ -73,13 +73,18 @@ def rows_of_entries(matrix: sparse.csr_array) -> Integers:
     return np.arange(matrix.shape[0]).repeat(_entries_per_row(matrix))
 
 
+def row_scaled_entries(matrix: sparse.csr_array, factors: Array) -> Array:
+    """Each stored entry times the factor of its row."""
+    return matrix.data * factors.repeat(_entries_per_row(matrix))
+
+
 def with_entries(matrix: sparse.csr_array, data: Array) -> sparse.csr_array:
     """A matrix that shares the sparsity pattern, and has other entries.
 
     This skips the checks of SciPy's constructor, which take longer than the arithmetic.
     """
     twin = object.__new__(type(matrix))
-    vars(twin).update(vars(matrix), data=data)
+    twin.__dict__ = {**matrix.__dict__, "data": data}
     return twin
 
 
@@ -211,6 +216,8 @@ class SparseStack:
     matrices: list[sparse.csr_array]
 
     def __getitem__(self, members: Any) -> SparseStack:
+        if isinstance(members, slice):
+            return SparseStack(self.matrices[members])
         indices = np.arange(len(self.matrices))[members]
         return SparseStack([self.matrices[i] for i in indices])
 
@@ -230,7 +237,7 @@ class SparseStack:
         return np.array([_first_rows(A, count) for A in self.matrices])
 
     def scaled_rows(self, factors: Array) -> SparseStack:
-        return self._with_entries(_row_scaled_entries(A, f) for A, f in zip(self.matrices, factors))
+        return self._with_entries(row_scaled_entries(A, f) for A, f in zip(self.matrices, factors))
 
     def scaled_columns(self, factors: Array) -> SparseStack:
         return self._with_entries(A.data * f[A.indices] for A, f in zip(self.matrices, factors))
@@ -242,13 +249,8 @@ class SparseStack:
         return SparseStack(list(map(with_entries, self.matrices, data)))
 
 
-def _row_scaled_entries(matrix: sparse.csr_array, factors: Array) -> Array:
-    """Each stored entry times the factor of its row."""
-    return matrix.data * factors.repeat(_entries_per_row(matrix))
-
-
 def _transposed_times(matrix: sparse.csr_array, weights: Array) -> Array:
-    terms = _row_scaled_entries(matrix, weights)
+    terms = row_scaled_entries(matrix, weights)
     return np.bincount(matrix.indices, weights=terms, minlength=matrix.shape[1])
 
 

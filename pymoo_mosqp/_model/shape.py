@@ -34,7 +34,7 @@ class Shape:
     categories: tuple[int, ...] = ()  # the variables whose whole numbers only name options
     inequality_tolerance: Array | float = 0.0  # is subtracted from G before the methods see it
 
-    @property
+    @cached_property
     def n_var(self) -> int:
         return len(self.free)
 
@@ -55,7 +55,7 @@ class Shape:
     def n_continuous(self) -> int:
         return self.n_var - len(self.discrete)
 
-    @property
+    @cached_property
     def n_rows(self) -> int:
         return self.n_obj + self.n_ieq + self.n_eq
 
@@ -87,7 +87,7 @@ class Shape:
 
     def less_tolerance(self, values: Array) -> Array:
         """The model's values as the methods see them, for which G <= 0 is what pymoo calls feasible."""
-        if not np.any(self.inequality_tolerance):
+        if not np.count_nonzero(self.inequality_tolerance):
             return values
         shifted = values.copy()
         shifted[:, self.columns["G"]] -= self.inequality_tolerance
@@ -109,7 +109,7 @@ class Shape:
         """A copy of the points in the user's variables, with the fixed values filled in."""
         if self.n_var == len(self.template):
             return X.copy()
-        full = np.tile(self.template, (len(X), 1))
+        full = self.template[None].repeat(len(X), axis=0)
         full[:, self.free] = X
         return full
 

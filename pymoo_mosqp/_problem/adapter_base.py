@@ -15,7 +15,7 @@ from pymoo.core.individual import Individual
 from pymoo.core.problem import Problem
 from scipy import sparse
 
-from .._base.matrices import Matrix, is_sparse, rows_of_entries, submatrix, with_entries
+from .._base.matrices import Matrix, is_sparse, row_scaled_entries, submatrix, with_entries
 from .._base.table import Array
 from .._model.linear_part import AffineRows
 from .designs import OUR_FIELDS, STANDARD_KEYS
@@ -187,20 +187,27 @@ class Adapter(Problem):
     def _evaluate(self, X: Any, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         X = as_numbers(self, [X] if self.elementwise else X)
         outputs = self._outputs(X)
-        values = self._signs * (outputs[:, self._rows] - self._limits)
+        # The arithmetic is done in place, as a large batch takes longer to allocate than to compute.
+        values = outputs.take(self._rows, axis=1)
+        values -= self._limits
+        values *= self._signs
         end_of_G = self.n_obj + self.n_ieq_constr
-        values[:, self.n_obj : end_of_G] -= self.tolerances(X)
+        if self.n_ieq_constr:
+            values[:, self.n_obj : end_of_G] -= self.tolerances(X)
 
         # pymoo's algorithms cannot rank NaN, so it becomes inf, as do all the objectives of its point.
         failed = np.isnan(values)
-        failed[:, : self.n_obj] = failed.any(axis=1, keepdims=True)
-        values[failed] = np.inf
+        if failed.any():
+            failed[:, : self.n_obj] = failed.any(axis=1, keepdims=True)
+            values[failed] = np.inf
 
         further = outputs[:, self._n_outputs :]
         if self.elementwise:
             values = values[0]
             further = further[0]
-        out["F"], out["G"], out["H"] = np.split(values, [self.n_obj, end_of_G], axis=-1)
+        out["F"] = values[..., : self.n_obj]
+        out["G"] = values[..., self.n_obj : end_of_G]
+        out["H"] = values[..., end_of_G:]
         out.update(zip(self.output_fields, further.T))
 
     def tolerances(self, X: Array) -> Array:
@@ -214,7 +221,7 @@ class Adapter(Problem):
         """The derivatives of F, G and H at one point, as one matrix."""
         jacobian = submatrix(self._jacobian(x), self._rows, None)
         if is_sparse(jacobian):
-            return with_entries(jacobian, jacobian.data * self._signs[rows_of_entries(jacobian)])
+            return with_entries(jacobian, row_scaled_entries(jacobian, self._signs))
         return jacobian * self._signs[:, None]
 
     def hessian(self, x: Array, weights: Array, multipliers: Array) -> Matrix:

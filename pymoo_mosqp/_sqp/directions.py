@@ -101,10 +101,10 @@ def solve_with_pauses(
     hessians: HessianModel, subproblems: Subproblems, rows: Integers, levels: Array
 ) -> Task[Direction]:
     """Solve the subproblems in `rows`. Large ones take long, so a time limit may end the run between them."""
-    if not hessians.is_expensive:
+    shape = hessians.frame.shape
+    if not hessians.is_expensive or len(rows) * shape.n_var <= VARIABLES_BETWEEN_PAUSES:
         return subproblems.solve(rows, levels)
 
-    shape = hessians.frame.shape
     directions = []
     for batch in batches(len(rows), shape.n_var, VARIABLES_BETWEEN_PAUSES):
         yield pause(shape)

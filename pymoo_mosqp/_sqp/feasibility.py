@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._base.matrices import MAX_DENSE_VARIABLES, Assembly, Matrix, Stack, dense, rows_of_entries, stack
+from .._base.matrices import MAX_DENSE_VARIABLES, Assembly, Matrix, Stack, as_sparse, cached_by_pattern, dense, rows_of_entries, stack, submatrix
 from .._base.table import Array, Integers, Mask
 from .._model.requests import Points, Task
 from .._model.scales.scaling import Scaling
@@ -137,17 +137,11 @@ def _solve_dense(program: _ElasticProgram, curvature: Array | None) -> dense_sol
 
 
 def _solve_sparse(program: _ElasticProgram, is_expected_active: Mask) -> dense_solver.Solutions:
-    rows = sparse.csr_array(program.rows)
-    n_constraints, n_var = rows.shape
-    n_unknowns = len(program.weights)
-
-    step_entries = (rows_of_entries(rows), rows.indices)
-    residual_entries = (program.elastic, np.arange(n_var, n_unknowns))
-    assembly = Assembly.of((n_constraints, n_unknowns), step_entries, residual_entries)
-    A = assembly.filled(rows.data, -np.ones(len(program.elastic)))
-
-    P = sparse.csr_array(sparse.diags(program.weights))
-    q = np.zeros(n_unknowns)
+    rows = as_sparse(program.rows)
+    A_assembly, P_assembly = _assemblies(rows, program.elastic)
+    A = A_assembly.filled(rows.data, -np.ones(len(program.elastic)))
+    P = P_assembly.filled(program.weights)
+    q = np.zeros(len(program.weights))
     lower = np.concatenate([program.lower, program.row_lower])
     upper = np.concatenate([program.upper, program.row_upper])
 
@@ -156,6 +150,19 @@ def _solve_sparse(program: _ElasticProgram, is_expected_active: Mask) -> dense_s
     row_sides = np.where(is_expected_active, 1, 0)
     sides = np.concatenate([bound_sides, row_sides])
     return sparse_solver.solve(sparse_solver.SparseProgram(P, q, A, lower, upper), sides)
+
+
+@cached_by_pattern
+def _assemblies(rows: sparse.csr_array, elastic: Integers) -> tuple[Assembly, Assembly]:
+    """Where the entries of A and of P stand in an elastic program."""
+    n_constraints, n_var = rows.shape
+    n_unknowns = n_var + len(elastic)
+    unknowns = np.arange(n_unknowns)
+
+    step_block = (rows_of_entries(rows), rows.indices)
+    residual_block = (elastic, unknowns[n_var:])
+    A_assembly = Assembly.of((n_constraints, n_unknowns), step_block, residual_block)
+    return A_assembly, Assembly.of((n_unknowns, n_unknowns), (unknowns, unknowns))
 
 
 # Relaxation and restoration
@@ -286,9 +293,10 @@ class _Projector:
         levels[:, : shape.n_ieq] += margins * margin_factor
 
         lower, upper = self.scaling.variables.step_bounds(points.X)
+        constraints = np.arange(shape.n_obj, shape.n_rows)
         moves = []
         for i, row in enumerate(rows):
-            normals = self.normals.matrices[row][shape.n_obj :]
+            normals = submatrix(self.normals.matrices[row], constraints, None)
             move = least_violation(normals, levels[i], shape.n_ieq, lower=lower[i], upper=upper[i], damping=0)
             moves.append(move)
         return np.array(moves)

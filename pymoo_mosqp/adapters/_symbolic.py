@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import threading
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,52 @@ from ._common import max_hessian_entries
 from ._linear import linear_part
 
 
+class BufferedFunction:
+    """A CasADi Function that reads and writes NumPy's arrays in place.
+
+    That spares CasADi's conversions from and to NumPy, which take longer than most models do.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self._per_thread = threading.local()
+
+    def __call__(self, *arguments: Array) -> Array:
+        """The nonzeros of all results; NaN if an integrator or a root finder fails.
+
+        The next call overwrites the vector, so the caller must copy it.
+        """
+        if not hasattr(self._per_thread, "workspace"):
+            self._per_thread.workspace = _Workspace(self.function)
+        workspace = self._per_thread.workspace
+
+        for place, argument in zip(workspace.arguments, arguments):
+            place[:] = argument
+        try:
+            workspace.run()
+            has_failed = workspace.buffer.ret()
+        except RuntimeError:
+            has_failed = True
+        if has_failed:
+            workspace.results[:] = np.nan
+        return workspace.results
+
+
+class _Workspace:
+    """The arrays to which a Function's buffer points."""
+
+    def __init__(self, function: Any) -> None:
+        self.buffer, self.run = function.buffer()
+        self.arguments = [np.empty(function.nnz_in(i)) for i in range(function.n_in())]
+        for i, argument in enumerate(self.arguments):
+            self.buffer.set_arg(i, argument.data)
+
+        ends = np.cumsum([function.nnz_out(i) for i in range(function.n_out())])
+        self.results = np.empty(ends[-1])
+        for i, result in enumerate(np.split(self.results, ends[:-1])):
+            self.buffer.set_res(i, result.data)
+
+
 class MatrixFunction:
     """A matrix expression, as a function that returns arrays, or SciPy's matrices of one pattern."""
 
@@ -33,10 +79,10 @@ class MatrixFunction:
         else:
             self.pattern = _pattern_of(expression)
         # CasADi stores a matrix by columns, so the transpose gives its entries by rows.
-        self.function = casadi.Function("matrix", inputs, [expression.T])
+        self.function = BufferedFunction(casadi.Function("matrix", inputs, [expression.T]))
 
     def __call__(self, *arguments: Array) -> Matrix:
-        (entries,) = _evaluate_rows(self.function, *(argument[None] for argument in arguments))
+        entries = self.function(*arguments).copy()
         return entries.reshape(self.shape) if self.pattern is None else with_entries(self.pattern, entries)
 
 
@@ -67,32 +113,6 @@ def _is_dense(matrix: Any) -> bool:
     return bool(matrix.nnz() > MAX_SPARSE_DENSITY * matrix.size1() * matrix.size2())
 
 
-def _evaluate_rows(function: Any, *arguments: Array) -> Array:
-    """The results' nonzeros for each row of the arguments; NaN where an integrator or a root finder fails.
-
-    A buffer spares CasADi's conversions from and to NumPy, which take longer than most models do.
-    """
-    arrays = [np.require(argument, float, ["C_CONTIGUOUS", "WRITEABLE"]) for argument in arguments]
-    result_sizes = [function.nnz_out(i) for i in range(function.n_out())]
-    ends = np.cumsum([0, *result_sizes]).tolist()
-    results = np.empty((len(arrays[0]), ends[-1]))
-
-    buffer, run = function.buffer()
-    for result, *rows in zip(results, *arrays):
-        for place, row in enumerate(rows):
-            buffer.set_arg(place, row.data)
-        for place, (start, end) in enumerate(pairwise(ends)):
-            buffer.set_res(place, result[start:end].data)
-        try:
-            run()
-            has_failed = buffer.ret()
-        except RuntimeError:
-            has_failed = True
-        if has_failed:
-            result[:] = np.nan
-    return results
-
-
 def _inlined(function: Any, x: Any) -> list[Any]:
     """The function's results as expressions of x, and not as a call of the function."""
     always_inline = True  # CasADi takes no keywords
@@ -112,7 +132,10 @@ class Symbolic(Adapter):
         _ = self._jacobian_function, self._hessian_function
 
     def _outputs(self, X: Array) -> Array:
-        return _evaluate_rows(self._recipe, X)
+        outputs = np.empty((len(X), self._recipe.nnz_out()))
+        for row, x in zip(outputs, X):
+            row[:] = self._output_function(x)
+        return outputs
 
     def _linear_rows(self, variables: Variables, outputs: Outputs) -> LinearRows:
         rows, are_linear = self._linear_part
@@ -158,6 +181,10 @@ class Symbolic(Adapter):
     @property
     def has_hessian(self) -> bool:
         return self._hessian_function is not None
+
+    @cached_property
+    def _output_function(self) -> BufferedFunction:
+        return BufferedFunction(self._recipe)
 
     @cached_property
     def _expressions(self) -> tuple[Any, Any]:

@@ -20,6 +20,7 @@ LARGEST_NUMBERS = np.array(
     [np.iinfo(np.int32).max, np.iinfo(np.int64).max, np.finfo(np.float32).max, np.finfo(float).max], float
 )
 NINES_PATTERN = re.compile(r"9\.9{3,}0*e\+(?!0[01])")  # four or more nines, from 999.9 upwards
+MIN_NINES = 999  # a smaller number neither has that pattern nor stands for infinity
 MIN_NINES_MANTISSA = 9.998  # only numbers with a larger mantissa need to be matched against that pattern
 PROBE_DISTANCE = 1e-4  # from a suspect point to the probes beside it, as a share of the box
 INWARD_PROBE_SHARE = 0.01  # of that distance, for a variable that has no room on one side
@@ -137,6 +138,9 @@ class FailureCodes:
         is_extreme = is_far_above | is_far_below
         if not is_extreme.any():
             return is_extreme
+        is_large = np.abs(values[is_extreme]) >= MIN_NINES
+        if not (is_large.any() or self._have_equal_objectives(values).any()):
+            return np.zeros_like(is_extreme)
 
         inequalities = self.shape.columns["G"]
         means_infinity = _stand_for_infinity(values)
@@ -149,11 +153,14 @@ class FailureCodes:
     def _are_conspicuous(self, values: Array) -> Mask:
         """Marks the values, (k, n_rows), that are all nines, or that every objective of their point has."""
         is_conspicuous = _are_all_nines(values)
-        n_obj = self.shape.n_obj
-        if n_obj > 1:
-            are_objectives_equal = (values[:, :n_obj] == values[:, :1]).all(axis=1, keepdims=True)
-            is_conspicuous[:, :n_obj] |= are_objectives_equal
+        is_conspicuous[self._have_equal_objectives(values), : self.shape.n_obj] = True
         return is_conspicuous
+
+    def _have_equal_objectives(self, values: Array) -> Mask:
+        """Marks the points, (k,), that have one value in all of several objectives."""
+        n_obj = self.shape.n_obj
+        are_equal = (values[:, :n_obj] == values[:, :1]).all(axis=1)
+        return np.asarray(are_equal & (n_obj > 1))
 
 
 def _are_all_nines(values: Array) -> Mask:

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
@@ -77,6 +77,14 @@ class KKTPattern:
 _cached_pattern = cached_by_pattern(KKTPattern)
 
 
+class Estimate(NamedTuple):
+    """An approximate solution of a face's equations."""
+
+    unknowns: Array  # z, then the rows' multipliers
+    products: Array  # P z + A'multipliers, then A z
+    residual: Array  # 0 outside the face
+
+
 @dataclass(frozen=True)
 class KKTMatrix:
     """The matrix [[P, A'], [A, 0]], and the solution of its equations on any face."""
@@ -104,7 +112,7 @@ class KKTMatrix:
         is_convex = np.count_nonzero(pivots > 0) == self.n and np.count_nonzero(pivots < 0) == n_rows
         return solver if is_convex else None
 
-    def solve(self, on_face: Mask, right_side: Array, start: Array) -> Array | None:
+    def solve(self, on_face: Mask, right_side: Array, start: Array) -> Estimate | None:
         """The unknowns (z, multipliers) that solve a face's equations; or None if P is not convex there.
 
         They are refined from `start` by many digits. Those outside the face stay as they are in `start`.
@@ -114,7 +122,7 @@ class KKTMatrix:
             return None
 
         equations = _FaceEquations(self, on_face, right_side)
-        stable = equations.refined(factors, start)
+        stable = equations.refined(factors, equations.at(start))
         stable_error = equations.row_error(stable)
         if stable_error <= MAX_ROW_ERROR:
             return stable
@@ -122,7 +130,7 @@ class KKTMatrix:
         finer_factors = self._factorised(on_face, shift=0.0, regularisation=SMALL_REGULARISATION)
         finer = equations.refined(finer_factors, stable)
         if MAX_ROW_ERROR < equations.row_error(finer) < stable_error:
-            finer += equations.gmres_correction(finer_factors, finer)
+            finer = equations.after_gmres(finer_factors, finer)
         return finer if equations.row_error(finer) < stable_error else stable
 
     def _factorised(self, on_face: Mask, shift: Array | float, regularisation: float) -> Any:
@@ -146,28 +154,29 @@ class _FaceEquations:
     on_face: Mask
     right_side: Array
 
-    def residual(self, unknowns: Array) -> Array:
-        return np.where(self.on_face, self.right_side - self.kkt.matrix @ unknowns, 0.0)
+    def at(self, unknowns: Array) -> Estimate:
+        products = self.kkt.matrix @ unknowns
+        return Estimate(unknowns, products, residual=np.where(self.on_face, self.right_side - products, 0.0))
 
-    def row_error(self, unknowns: Array) -> float:
+    def row_error(self, estimate: Estimate) -> float:
         """The largest error in the active rows of A z, relative to the largest entry of z."""
         n = self.kkt.n
-        error = np.abs(self.residual(unknowns)[n:]).max(initial=0)
-        return float(error / (np.abs(unknowns[:n]).max() + 1e-300))
+        error = np.abs(estimate.residual[n:]).max(initial=0)
+        return float(error / (np.abs(estimate.unknowns[:n]).max() + 1e-300))
 
-    def refined(self, factors: Any, unknowns: Array) -> Array:
-        """The unknowns after some steps of iterative refinement."""
+    def refined(self, factors: Any, estimate: Estimate) -> Estimate:
+        """The estimate after some steps of iterative refinement."""
         for _ in range(REFINEMENT_STEPS):
-            unknowns = unknowns + factors.solve(self.residual(unknowns))
-        return unknowns
+            estimate = self.at(estimate.unknowns + factors.solve(estimate.residual))
+        return estimate
 
-    def gmres_correction(self, factors: Any, unknowns: Array) -> Array:
-        """What to add to the unknowns, by one cycle of GMRES with the factors as its preconditioner."""
+    def after_gmres(self, factors: Any, estimate: Estimate) -> Estimate:
+        """The estimate after one cycle of GMRES, with the factors as its preconditioner."""
 
         def preconditioned_product(vector: Array) -> Array:
             return factors.solve(np.where(self.on_face, self.kkt.matrix @ vector, 0.0))
 
         operator = LinearOperator(self.kkt.matrix.shape, preconditioned_product, dtype=float)
-        right_side = factors.solve(self.residual(unknowns))
+        right_side = factors.solve(estimate.residual)
         correction, _ = gmres(operator, right_side, rtol=GMRES_TOLERANCE, restart=GMRES_ITERATIONS, maxiter=1)
-        return correction
+        return self.at(estimate.unknowns + correction)

@@ -170,11 +170,12 @@ def _solve_on_face(program: SparseProgram, sides: Array, start: Array) -> _FaceS
     is_active = sides != 0
     row_limits = np.where(sides[n:] > 0, program.upper[n:], program.lower[n:])
     right_side = np.concatenate([-program.q, np.where(is_active[n:], row_limits, 0)])
-    unknowns = program.kkt.solve(program.face(is_active), right_side, start)
-    if unknowns is None:
+    estimate = program.kkt.solve(program.face(is_active), right_side, start)
+    if estimate is None:
         return None
 
-    products = program.kkt.matrix @ unknowns  # P z + A'multipliers, then A z
+    unknowns = estimate.unknowns
+    products = estimate.products
     values = np.concatenate([unknowns[:n], products[n:]])
     bound_multipliers = right_side[:n] - products[:n]  # they take up what is left of the gradient
     multipliers = np.where(is_active, np.concatenate([bound_multipliers, unknowns[n:]]), 0.0)
