@@ -16,7 +16,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._base.matrices import MAX_DENSE_VARIABLES, Assembly, Matrix, Stack, as_sparse, cached_by_pattern, dense, rows_of_entries, stack, submatrix
+from .._base.matrices import (
+    MAX_DENSE_VARIABLES,
+    Assembly,
+    Matrix,
+    Stack,
+    as_sparse,
+    cached_by_pattern,
+    dense,
+    rows_of_entries,
+    stack,
+    submatrix,
+)
 from .._base.table import Array, Integers, Mask
 from .._model.requests import Points, Task
 from .._model.scales.scaling import Scaling

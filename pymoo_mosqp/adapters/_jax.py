@@ -22,7 +22,6 @@ from ._products import DOUBLE_PRODUCT_ROUNDING, SINGLE_PRODUCT_ROUNDING, Compres
 from ._pytrees import Branch, Form, Leaf, dict_of, form_of, split, variable_names
 
 BATCH_SIZE = 16  # points in one call; each further size of a batch would be compiled anew
-MIN_BATCHED_POINTS = 4  # fewer are evaluated one by one, as a batch would be mostly padding
 # So many products with a derivative are formed side by side. Each has its own copy of the model's
 # intermediate arrays, and many more would outgrow the processor's cache.
 MAX_GROUP_SIZE = 16
@@ -123,8 +122,18 @@ class JaxProblem(Adapter):
     def _compiled(self) -> dict[str, Callable[..., Any]]:
         """The values and derivatives by name. Each is compiled when it is first called."""
         import jax
+        import jax.numpy as jnp
 
         outputs = self._trace.outputs
+
+        def values(batch: Any, n_points: Any) -> Any:
+            """The outputs at the first points of a batch, and zeros for its padding."""
+
+            def with_row(i: Any, rows: Any) -> Any:
+                return rows.at[i].set(self._trace.all_outputs(batch[i]))
+
+            n_columns = sum(map(len, self._trace.names.values()))
+            return jax.lax.fori_loop(0, n_points.astype(int), with_row, jnp.zeros((len(batch), n_columns)))
 
         def lagrangian_gradient(multipliers: Any) -> Any:
             return jax.grad(lambda x: multipliers @ outputs(x))
@@ -146,7 +155,7 @@ class JaxProblem(Adapter):
             return _in_groups(lambda w: pullback(w)[0], vectors)
 
         functions: dict[str, Callable[..., Any]] = {
-            "values": jax.vmap(self._trace.all_outputs),
+            "values": values,
             "forward": jax.jacfwd(outputs),
             "reverse": jax.jacrev(outputs),
             "jacobian_products": jacobian_products,
@@ -155,26 +164,28 @@ class JaxProblem(Adapter):
         }
         return {name: jax.jit(function) for name, function in functions.items()}
 
-    def _call(self, name: str, *arguments: Array) -> Array:
+    def _call(self, name: str, *arguments: Array | int) -> Array:
         """Call one of the compiled functions, from and to NumPy's doubles."""
         with self._precision.context():
             result = self._compiled[name](*(np.asarray(argument, dtype=float) for argument in arguments))
             return np.array(result, dtype=float)
 
     def _outputs(self, X: Array) -> Array:
-        """Only two sizes of a batch are compiled, so the last batch is padded with copies of points."""
-        n_points, n_var = X.shape
-        size = BATCH_SIZE if n_points >= MIN_BATCHED_POINTS else 1
-        batches = np.resize(X, (math.ceil(n_points / size), size, n_var))
-        return np.vstack([self._call("values", batch) for batch in batches])[:n_points]
+        """Only one size of a batch is compiled, so the last batch is padded."""
+        outputs = []
+        for start in range(0, len(X), BATCH_SIZE):
+            points = X[start : start + BATCH_SIZE]
+            batch = np.zeros((BATCH_SIZE, X.shape[1]))
+            batch[: len(points)] = points
+            outputs.append(self._call("values", batch, len(points)))
+        return np.vstack(outputs)[: len(X)]
 
     # Derivatives
 
     def _jacobian(self, x: Array) -> Matrix:
         is_small = min(self.n_var, self._n_outputs) <= MAX_DENSE_VARIABLES
-        has_both_modes = len(self._modes) == 2  # which a compression needs
-        if is_small or not has_both_modes:
-            return self._call(self._modes[0], x)
+        if is_small or not self._has_both_modes:
+            return self._call(self._cheapest_mode, x)
         return self._jacobian_compression.matrix(
             right=partial(self._call, "jacobian_products", x),
             left=partial(self._call, "transposed_products", x),
@@ -199,14 +210,19 @@ class JaxProblem(Adapter):
         return Compression((n_rows, self.n_var), rounding=rounding)
 
     @cached_property
-    def _modes(self) -> list[str]:
-        """The ways in which JAX can differentiate the function, the cheaper first."""
+    def _cheapest_mode(self) -> str:
+        """The cheapest way in which JAX can differentiate the function, or "" if there is none."""
         modes = ["forward", "reverse"] if self.n_var <= self._n_outputs else ["reverse", "forward"]
-        return [mode for mode in modes if self._can_trace(mode, self.x0)]
+        return next((mode for mode in modes if self._can_trace(mode, self.x0)), "")
+
+    @cached_property
+    def _has_both_modes(self) -> bool:
+        """A compression needs both."""
+        return self._can_trace("forward", self.x0) and self._can_trace("reverse", self.x0)
 
     @property
     def has_jacobian(self) -> bool:
-        return bool(self._modes)
+        return bool(self._cheapest_mode)
 
     @cached_property
     def has_hessian(self) -> bool:
