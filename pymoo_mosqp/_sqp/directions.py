@@ -19,6 +19,7 @@ from .linearisation import Linearisation, linearise
 from .nonsmooth.cuts import Cuts
 from .qp.subproblem import Direction, Subproblems
 from .settings import Frame
+from .valleys import Valleys
 
 HessianModel = DenseHessians | LargeHessians | ExactHessians
 
@@ -33,6 +34,7 @@ class Solution:
     local: Linearisation  # without the inequalities' margins, where those had to give way
     levels: Array  # (k, n_rows) for which the subproblems were solved; relaxed where they had to be
     subproblems: Subproblems  # which a second-order correction solves again
+    valleys: Valleys | None  # which the line search may follow, if the Hessians are exact
 
 
 def first_order_models(frame: Frame, members: Iterates, jacobians: Cells) -> Linearisation:
@@ -55,7 +57,7 @@ def best_hessians(
 ) -> Task[HessianModel]:
     """The exact Hessians if there are any, except at kinks, which no second derivative shows."""
     if source.has_hessian and not isinstance(local, Cuts):
-        return (yield from ExactHessians.at(frame, source.hessians_at, members, local))
+        return (yield from ExactHessians.at(frame, source, members, local))
     return learnt_hessians(frame, members, local)
 
 
@@ -94,7 +96,8 @@ def solve_subproblems(
 
     # A relaxed subproblem has hardly any room, so its multipliers are huge and mean nothing.
     direction.multipliers[~direction.solved] = local.multipliers[~direction.solved]
-    return Solution(direction=direction, local=local, levels=levels, subproblems=subproblems)
+    valleys = hessians.valleys if isinstance(hessians, ExactHessians) else None
+    return Solution(direction=direction, local=local, levels=levels, subproblems=subproblems, valleys=valleys)
 
 
 def solve_with_pauses(

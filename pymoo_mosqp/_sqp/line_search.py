@@ -16,6 +16,7 @@ from .linearisation import Linearisation
 from .merit import Penalties, merit, merit_at, merit_noise
 from .qp.subproblem import Direction, Subproblems
 from .settings import Frame, Settings
+from .valleys import Valleys
 
 ARMIJO_NOISE_FACTOR = 4  # times the merit's noise: by how much a trial may miss Armijo's condition
 MIN_BACKTRACK_FACTOR = 0.1  # the safeguards on the interpolation, so that alpha neither collapses...
@@ -45,6 +46,7 @@ class SearchStart:
     direction: Direction
     penalties: Penalties
     subproblems: Subproblems
+    valleys: Valleys | None
 
     @classmethod
     def of(cls, members: Iterates, solution: Solution, penalties: Penalties) -> SearchStart:
@@ -58,6 +60,7 @@ class SearchStart:
             direction=solution.direction.view(rows),
             penalties=penalties[rows],
             subproblems=solution.subproblems,
+            valleys=solution.valleys,
         )
 
 
@@ -80,6 +83,7 @@ class _Paths:
     correction: Array  # (k, n_var) c
     correctable_change: Array  # (k,) a trial is corrected only if its change of the merit is below this
     edge_failures: Integers  # (k,) failed trials that were blamed on an inequality
+    follows_valley: Mask  # (k,) whether c is fitted to the floor of a valley before each trial
 
     @classmethod
     def straight(cls, d: Array) -> _Paths:
@@ -89,7 +93,13 @@ class _Paths:
             correction=np.zeros_like(d),
             correctable_change=np.full(count, np.inf),
             edge_failures=np.zeros(count, dtype=int),
+            follows_valley=np.zeros(count, dtype=bool),
         )
+
+    def steps(self, d: Array, rows: Integers) -> Array:
+        """To the points at the present alpha on the paths in `rows`."""
+        alpha = self.alpha[rows, None]
+        return np.asarray(alpha * d[rows] + alpha**2 * self.correction[rows])
 
 
 @dataclass(frozen=True)
@@ -110,7 +120,8 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
 
     The directions d are (k, n_var), and the slope is the change of the merit that the linear models predict
     for d. The second-order correction c is 0 until a trial shows that curvature spoils the step (Nocedal and
-    Wright, section 15.6). Each trial is one round of evaluations for all members that are still searching.
+    Wright, section 15.6), or that the step climbs out of a narrow valley (valleys.py). Each trial is one
+    round of evaluations for all members that are still searching.
     """
     shape = frame.shape
     local = search.local
@@ -129,6 +140,7 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
     for _ in range(frame.settings.max_trials):
         if not rows.size:
             break
+        yield from _follow_valleys(search, paths, rows[paths.follows_valley[rows]], slope)
         trial = yield from _evaluate_trial(frame, evaluate, search, paths, rows=rows, start_merit=start_merit)
 
         alpha = paths.alpha[rows]
@@ -141,6 +153,7 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
 
         # A corrected path is tried again with the same alpha, and the others with a shorter one.
         is_corrected = _correct_paths(frame, search, paths, trial, failed=~passed)
+        is_corrected |= _enter_valleys(search, paths, trial, slope, failed=~passed & ~is_corrected)
         shorter_alpha = _backtrack(alpha, trial.merit_change, slope[rows])
         paths.alpha[rows] = np.where(passed | is_corrected, alpha, shorter_alpha)
 
@@ -170,8 +183,7 @@ def _evaluate_trial(
     start_merit: Array,
 ) -> Task[_Trial]:
     """Evaluate the point at the present alpha on each path in `rows`."""
-    alpha = paths.alpha[rows, None]
-    step = alpha * search.direction.step[rows] + alpha**2 * paths.correction[rows]
+    step = paths.steps(search.direction.step, rows)
     points = yield from evaluate(frame.scaling.variables.moved(search.points.X[rows], step))
 
     local = search.local.view(rows)
@@ -186,6 +198,39 @@ def _backtrack(alpha: Array, merit_change: Array, slope: Array) -> Array:
     interpolated = -slope * alpha / (2 * (merit_change - slope * alpha))
     safeguarded = np.clip(np.nan_to_num(interpolated), MIN_BACKTRACK_FACTOR, MAX_BACKTRACK_FACTOR)
     return alpha * np.where(np.isfinite(merit_change), safeguarded, FAILURE_BACKTRACK_FACTOR)
+
+
+# Narrow valleys
+
+
+def _enter_valleys(search: SearchStart, paths: _Paths, trial: _Trial, slope: Array, *, failed: Mask) -> Mask:
+    """Marks, among the trial's rows, the paths that have met a valley's wall, and now follow its floor."""
+    rows = trial.rows
+    if search.valleys is None:
+        return np.zeros(len(rows), dtype=bool)
+
+    is_narrow = search.valleys.are_narrow(search.rows[rows], trial.local, search.direction[rows], slope[rows])
+    enters = failed & trial.points.finite & is_narrow & ~paths.follows_valley[rows]
+    paths.follows_valley[rows[enters]] = True
+    return enters
+
+
+def _follow_valleys(search: SearchStart, paths: _Paths, rows: Integers, slope: Array) -> Task[None]:
+    """Bend the paths in `rows`, so that their next trials lie on the floors of their valleys."""
+    if search.valleys is None or not rows.size:
+        return
+
+    alpha = paths.alpha[rows]
+    steps = paths.steps(search.direction.step, rows)
+    bent_steps = yield from search.valleys.onto_floor(
+        search.rows[rows],
+        search.points.X[rows],
+        steps,
+        local=search.local[rows],
+        multipliers=search.direction.multipliers[rows],
+        gains=-alpha * slope[rows],
+    )
+    paths.correction[rows] += (bent_steps - steps) / alpha[:, None] ** 2
 
 
 # The second-order correction

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..._base.matrices import (
     rows_of_entries,
     with_entries,
 )
-from ..._base.table import Array, Cells, Integers
+from ..._base.table import Array, Integers
 from ..._model.requests import Task
 from ..._model.shape import Shape
 from ..iterates import Iterates
@@ -27,7 +26,9 @@ from ..qp.large_subproblem import LargeSubproblems
 from ..qp.sparse_subproblem import StructuredHessian
 from ..qp.subproblem import DenseSubproblems, Subproblems
 from ..settings import Frame
+from ..valleys import Valleys
 from .dense import convex_part, initial_curvature
+from .remeasuring import HessianSource
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,14 @@ class ExactHessians:
     """
 
     frame: Frame
+    source: HessianSource
     matrices: list[Matrix]  # each (n_var, n_var), in scaled variables
 
     @classmethod
     def at(
         cls,
         frame: Frame,
-        hessians_at: Callable[[Array, Array], Task[Cells]],
+        source: HessianSource,
         members: Iterates,
         local: Linearisation,
     ) -> Task[ExactHessians]:
@@ -53,7 +55,7 @@ class ExactHessians:
         violations = constraint_residuals(frame.shape, local.levels)
         multipliers = _least_squares_multipliers(frame.shape, local)
         weights = np.where(members.is_restoring[:, None], violations, multipliers) / local.units
-        supplied = yield from hessians_at(members.X, weights)
+        supplied = yield from source.hessians_at(members.X, weights)
 
         matrices = []
         for i, hessian in enumerate(supplied):
@@ -61,12 +63,19 @@ class ExactHessians:
             if not np.isfinite(entries(matrix)).all():
                 matrix = _made_finite(matrix, prior=initial_curvature(frame, local)[i])
             matrices.append(matrix)
-        return cls(frame, matrices)
+        return cls(frame, source, matrices)
 
     @property
     def is_expensive(self) -> bool:
         """Whether the subproblem takes long, as it does with many variables."""
         return self.frame.shape.n_var > MAX_DENSE_VARIABLES
+
+    @property
+    def valleys(self) -> Valleys | None:
+        """None if Jacobians come from differences, which makes them too dear for following a valley."""
+        if self.frame.scaling.derivatives.differenced.any():
+            return None
+        return Valleys(self.frame, self.source.jacobians_at, self.matrices)
 
     def subproblems(self, local: Linearisation) -> Subproblems:
         shape = self.frame.shape

@@ -25,6 +25,10 @@ class HessianSource(Protocol):
     structure: Structure | None  # the sparsity of the Hessians, once it has been detected
     has_hessian: bool  # whether the user supplies them
 
+    def jacobians_at(self, X: Array) -> Task[Cells]:
+        """The Jacobian at each point, or an empty cell where the model fails."""
+        ...
+
     def hessians_at(self, X: Array, multipliers: Array) -> Task[Cells]:
         """The supplied Hessian of the Lagrangian at each point."""
         ...
