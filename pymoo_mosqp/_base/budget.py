@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ class Budget:
     evaluations: float = np.inf  # how many the limits on evaluations and on time still allow
     generations: float = np.inf  # this one included
     seconds: float = field(default=np.inf, compare=False)  # only a solve by HiGHS needs to know
+    is_time_only: bool = field(default=False, compare=False)  # whether no other limit has been set
 
     @classmethod
     def of(cls, evaluations: float, generations: float, seconds: float, pace: float) -> Budget:
@@ -23,10 +24,11 @@ class Budget:
         """
         positive_seconds = max(seconds, 1e-9)  # 0 times an infinite pace would be NaN
         evaluations_in_time = np.floor(positive_seconds * pace)
-        return cls(min(evaluations, evaluations_in_time), generations, seconds)
+        is_time_only = min(evaluations, generations) == np.inf and seconds < np.inf
+        return cls(min(evaluations, evaluations_in_time), generations, seconds, is_time_only)
 
     def less(self, evaluations: float) -> Budget:
-        return Budget(self.evaluations - evaluations, self.generations, self.seconds)
+        return replace(self, evaluations=self.evaluations - evaluations)
 
     def pays_for(self, count: int, cost: float = 1) -> int:
         """How many of `count` things the budget allows, if each takes `cost` evaluations."""

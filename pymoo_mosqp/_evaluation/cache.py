@@ -150,10 +150,10 @@ class DesignCache:
 
         budget = allowance.budget(run.generations)
         if stored_plan is not None:
-            budget = Budget(
+            budget = replace(
+                budget,
                 evaluations=min(budget.evaluations, stored_plan.evaluations),
                 generations=min(budget.generations, stored_plan.generations),
-                seconds=budget.seconds,
             )
 
         plan = GenerationPlan(

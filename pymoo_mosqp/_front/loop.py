@@ -99,7 +99,9 @@ class FrontRun(FrontState):
             if self.scales.is_due:
                 yield from self._calibrate(work)
             has_work = yield from self._ask_phases(work)
-            self.wave = Wave(size=len(self.members), launched_at=work.spent, is_idle=not has_work)
+            # While no member has stopped, the search may step in at any time, so the phases are asked again.
+            is_idle = not has_work and bool(self.archive.refined.any())
+            self.wave = Wave(size=len(self.members), launched_at=work.spent, is_idle=is_idle)
 
             only_restarts_move = bool(self.members.are(Role.RESTART).all())
             has_last_focus = self.focus.knows_the_whole or not self.region

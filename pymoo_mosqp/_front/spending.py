@@ -99,6 +99,11 @@ class Work:
         return bool(min(self.budget.evaluations, self.budget.generations) < np.inf)
 
     @property
+    def has_budget(self) -> bool:
+        """Whether a limit is there to be spent. One on time alone is only a safety net."""
+        return self.has_limit and not self.budget.is_time_only
+
+    @property
     def all_evaluations(self) -> float:
         """Those that are spent and those that are left."""
         return self.spent + self.budget.evaluations

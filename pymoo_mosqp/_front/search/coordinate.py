@@ -26,6 +26,7 @@ FINE_LINE_BUDGET = 10 * FINE_LINE_POINTS  # evaluations that must be left for ea
 DOUBTED_LINES = 4  # that are sampled finely whenever the front is in doubt, as a valley may be narrow
 
 MIN_CHANGE_IN_NOISE = 10  # times an output's noise: a smaller change along a line says nothing of valleys
+MAX_VALLEY_LAG = 1  # in scales, for each objective; a valley that is farther behind is no local front
 PENALTY_MARGIN = 2  # a constraint's penalty is this times its multiplier, for each objective in the score
 RISE_DIVISOR = 10  # beside its noise, an objective may rise by the front's resolution over this
 
@@ -36,7 +37,7 @@ class Findings:
 
     members: FrontMembers  # to be launched
     is_multimodal: bool  # whether an output has several valleys along a line
-    has_local_fronts: bool  # whether such valleys lie one behind the other
+    has_local_fronts: bool  # whether such valleys lie close behind one another, or one has beaten the base
 
 
 def coordinate_search(
@@ -62,24 +63,28 @@ def coordinate_search(
     # See which lines have several valleys.
     multimodal_outputs = lines.multimodal_outputs(_significant_changes(front))
     multimodal_lines = np.asarray(multimodal_outputs[:, : front.n_obj].any(axis=1))
-    has_local_fronts = is_feasible and _any_without_trade_off(
-        front, base, points, variables[multimodal_lines]
-    )
 
     # Sample those finely, and follow their valleys down.
     score = _score_function(front, base, counted)
+    with_near_valleys = variables[:0]
     if finely:
-        wants_all = has_local_fronts or not is_feasible
+        wants_all = not is_feasible or _any_without_trade_off(
+            front, base, points, variables[multimodal_lines]
+        )
         chosen = _lines_to_refine(work, multimodal_lines, wants_all=wants_all, in_doubt=in_doubt)
         if len(chosen):
             fine_lines, fine_points = yield from lines.only(chosen).sample(work.model, FINE_LINE_POINTS, rng)
-            valley_points = yield from fine_lines.descend(score)
+            ceiling = score(base.values)[0] + MAX_VALLEY_LAG * counted.sum()
+            valley_points, with_near_valleys = yield from fine_lines.descend(score, ceiling)
             points = points + fine_points + valley_points
 
     # Launch members from the best combination of moves, if any move gains.
     moves = _gainful_moves(front, base, points, score=score, counted=counted)
     winner = yield from _best_combination(work, base, moves, score)
     members = restarts(front, winner, counted if counted.any() else None)
+    has_local_fronts = is_feasible and _any_without_trade_off(
+        front, base, points, np.intersect1d(with_near_valleys, variables[multimodal_lines])
+    )
     if len(winner) and is_feasible and multimodal_lines.any():
         has_local_fronts = True
         members += _minimisers_from(front, winner)  # as the new front may not dominate the old minima
@@ -99,7 +104,7 @@ def _significant_changes(front: Front) -> Array:
 def _any_without_trade_off(front: Front, base: Points, points: Points, variables: Integers) -> bool:
     """Whether one of the variables improves no objective anywhere on its line.
 
-    If such a variable has several valleys, they lie one behind the other, and so hold local fronts.
+    If such a variable has several valleys, they lie one behind the other, and so may hold local fronts.
     """
     if not len(variables):
         return False

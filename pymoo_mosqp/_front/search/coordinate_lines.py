@@ -73,8 +73,11 @@ class Lines:
             last_direction = np.where(direction != 0, direction, last_direction)
         return reversals >= MIN_REVERSALS
 
-    def descend(self, score: Score) -> Task[Points]:
-        """Follow the deepest valleys down by successive parabolic interpolation. Returns the new points."""
+    def descend(self, score: Score, ceiling: float) -> Task[tuple[Points, Integers]]:
+        """Follow the deepest valleys down by successive parabolic interpolation.
+
+        Returns the new points, and the variables whose lines have several valleys below the `ceiling`.
+        """
         n_rows = self.values.shape[2]
         heights = score(self.values.reshape(-1, n_rows)).reshape(self.positions.shape)
         lines, samples = _deepest_brackets(heights)
@@ -83,14 +86,16 @@ class Lines:
 
         found = Points(np.empty((0, len(self.x))), np.empty((0, n_rows)), empty_cells(0))
         if not len(lines):
-            return found
+            return found, self.variables[:0]
 
         for _ in range(PARABOLIC_STEPS):
             vertices = _parabola_vertices(x, y)
             points = yield from self._evaluate(lines, vertices)
             found += points
             x, y = _narrowed_brackets(x, y, new_x=vertices, new_y=score(points.values))
-        return found
+
+        low_valleys = np.bincount(lines[y[:, 1] < ceiling], minlength=len(self.variables))
+        return found, self.variables[low_valleys > 1]
 
     def _random_grid(self, model: Model, count: int, rng: np.random.Generator) -> Array:
         """Positions (n_lines, count): the two ends of each line, and a grid between them."""

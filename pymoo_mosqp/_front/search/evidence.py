@@ -10,11 +10,13 @@ from ..front import Front
 from ..geometry import lead_over
 from ..members import FrontMembers, Role
 from ..objective_scales import RESOLUTION
+from ..spending import Work
 
 MIN_MEAN_GAIN = 3  # in worthwhile leads: how far a turn must push back the front's points, on average
 MIN_LOCAL_FRONT_LAG = 10  # in worthwhile leads: a critical point this far behind lies on a local front
 MAX_CRITICALITY = 1e-2  # a member that stops with less counts as a critical point, whatever its status
 NEAR_MISS_VIOLATION = 1e-3  # of the constraints' spreads; less is a subproblem's error, and no valley
+FIRST_STOP_SHARE = 0.5  # of a limit: until it is spent, members that have not stopped may only be slow
 
 
 def has_certified_point(front: Front) -> bool:
@@ -23,8 +25,11 @@ def has_certified_point(front: Front) -> bool:
     return bool(np.isin(status, (Status.CONVERGED, Status.NOISY)).any())
 
 
-def mostly_unconverged(front: Front) -> bool:
-    """Whether more than half of the front's refined points are not `converged`."""
+def mostly_unconverged(front: Front, work: Work) -> bool:
+    """Whether more than half of the front's refined points are not `converged`, or the first is overdue."""
+    if not len(front.refined):
+        return work.spent > FIRST_STOP_SHARE * work.limit(front.pop_size)
+
     is_unconverged = front.archive.status[front.refined] != int(Status.CONVERGED)
     return bool(is_unconverged.sum() > len(is_unconverged) / 2)
 

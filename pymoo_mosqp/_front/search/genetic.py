@@ -30,7 +30,7 @@ from .building_blocks import sampling_box
 
 POPULATION_SIZE = 40  # a multiple of 4, as half of the children are bred in pairs
 GENERATIONS_PER_TURN = 60  # if the budget allows
-GENERATION_BUDGET = 3 * POPULATION_SIZE  # so that a turn takes at most a third of the available evaluations
+GENERATION_BUDGET = 1.5 * POPULATION_SIZE  # so a turn takes at most two thirds of the available evaluations
 
 CROSSOVER_INDEX = 15.0  # pymoo's for NSGA-II
 CROSSOVER_RATE = 0.5  # the chance that a variable is crossed, and that the children then exchange it

@@ -2,6 +2,7 @@
 
 One run of one search is a *turn*. After the first turn, the searches go on only while the front is in doubt.
 A search that gains takes another turn, and one that does not gives way to the next in the order.
+A limit on evaluations or generations buys more turns. A limit on time does so only once a turn has gained.
 
 To add a search, write a task in a module of its own that takes `front` and `work`, evaluates points, and
 returns the members to launch. Then, in this file:
@@ -44,7 +45,7 @@ MIN_CMA_RUNS = 4  # if the budget pays for fewer, the genetic algorithm takes th
 # When the turns begin and end
 MIN_AVAILABLE_TO_BEGIN = TURN_POINTS / 3  # evaluations; with fewer, the fine front comes before any search
 REFINING_SHARE = 0.1  # of a limit: the least that is kept for refining what the searches find
-REFINING_STEPS = 2  # for each point of the front: what is kept for that, if it is more
+REFINING_STEPS = 2  # for each point of the front: what is kept for that, unless a better one is suspected
 PATIENCE_WITH_A_LIMIT = 10  # passes through the order without a gain, after which the turns end
 MAX_TURNS = 100  # ends the turns even if they still gain
 VIOLATION_GAIN_FACTOR = 2  # a turn has gained if the least violation has fallen by this factor
@@ -88,20 +89,27 @@ class Search:
     # Whose turn it is
     turns: tuple[SearchKind, ...] = ()  # the search of each turn so far
     place_in_order: int = 0
+    has_seen_fine_front: bool = False  # whether the front has been built once
     favourite_evolution: SearchKind = SearchKind.CMA_ES  # or GENETIC, whichever has gained last
 
     # Whether the turns gain
     turns_without_gain: int = 0  # the last turn counts among them until its gain shows
     violation_before_turn: float = 0  # the least in the archive
     objectives_before_turn: Array = field(default_factory=lambda: np.empty(0))  # of the refined points
+    has_beaten_front: bool = False  # whether any turn has pushed the front back
 
     # What puts the front in doubt
     is_multimodal: bool = False  # whether an output has several valleys
     has_local_fronts: bool = False  # whether there is a sign of one front behind another
+    has_blocked_member: bool = False  # whether one has stopped in a valley of the violation
 
     @property
     def has_begun(self) -> bool:
         return len(self.turns) > 0
+
+    @property
+    def _suspects_better_front(self) -> bool:
+        return self.has_local_fronts or self.has_blocked_member
 
     # What the loop calls
 
@@ -117,7 +125,7 @@ class Search:
         if len(front.rows):
             if not self.has_begun:
                 return work.available > MIN_AVAILABLE_TO_BEGIN
-            if not _leaves_enough_for_refining(front, work):
+            if self._gives_way_to_fine_front(front, work):
                 return False
         elif front.is_focused:
             return False
@@ -149,8 +157,9 @@ class Search:
 
         1. Short coordinate searches from `ends`, the archive's rows at the ends of the front's pieces.
         2. A turn, if one is due.
-        3. Under a limit, a last sample.
+        3. A last sample, if there is a limit to spend.
         """
+        self.has_seen_fine_front = True
         spent_before = work.spent
         new = yield from self._search_from_ends(front, work, ends)
 
@@ -168,7 +177,7 @@ class Search:
         return new
 
     def learn(self, front: Front, stopped: FrontMembers) -> None:
-        """A member that stops far behind the front, or short of the feasible set, shows a local front."""
+        """A member that stops far behind the front, or short of the feasible set, puts the front in doubt."""
         # A member that was sent to a given place may have failed only because the front has no point there.
         was_sent = stopped.are(Role.TARGET) | stopped.are(Role.CONTINUATION) | stopped.are(Role.EDGE)
         if self.has_local_fronts or was_sent.all():
@@ -183,8 +192,9 @@ class Search:
         if (is_behind & is_restart).any():
             self.is_multimodal = True
 
-        shows_local_front = (is_behind & ~is_restart) | is_outside
-        self.has_local_fronts = bool((shows_local_front & ~was_sent).any())
+        self.has_local_fronts = bool((is_behind & ~is_restart & ~was_sent).any())
+        if (is_outside & ~was_sent).any():
+            self.has_blocked_member = True
 
     # Which search takes the turn
 
@@ -193,10 +203,10 @@ class Search:
         if front.shape.n_eq:  # random moves never meet an equality
             return [SearchKind.MULTISTART, SearchKind.RELAXATION]
 
-        if not self._calls_for_evolution(front):
+        if not self._calls_for_evolution(front, work):
             return [SearchKind.COORDINATE, SearchKind.MULTISTART]
 
-        if not work.has_limit:
+        if not self._may_spend_limit(work):
             return [SearchKind.MULTISTART, SearchKind.CMA_ES, SearchKind.COORDINATE]
 
         favourite = self.favourite_evolution
@@ -212,10 +222,10 @@ class Search:
             favourite,
         ]
 
-    def _calls_for_evolution(self, front: Front) -> bool:
+    def _calls_for_evolution(self, front: Front, work: Work) -> bool:
         if front.shape.n_var > MAX_EVOLUTION_VARIABLES:
             return False
-        return not len(front.rows) or self.is_multimodal or mostly_unconverged(front)
+        return not len(front.rows) or self.is_multimodal or mostly_unconverged(front, work)
 
     def _next_kind(self, front: Front, work: Work) -> SearchKind:
         if not self.has_begun:
@@ -274,7 +284,7 @@ class Search:
             counted = np.zeros(front.n_obj, dtype=bool)
 
         findings = yield from coordinate_search(
-            front, work, row, counted, count=count, finely=finely, in_doubt=self.has_local_fronts
+            front, work, row, counted, count=count, finely=finely, in_doubt=self._suspects_better_front
         )
         self.is_multimodal = self.is_multimodal or findings.is_multimodal
         self.has_local_fronts = self.has_local_fronts or findings.has_local_fronts
@@ -294,10 +304,29 @@ class Search:
 
     # Whether another turn is due
 
+    def _may_spend_limit(self, work: Work) -> bool:
+        """Whether there is a limit that buys more search than a run without one gets."""
+        return work.has_budget or (work.has_limit and self.has_beaten_front)
+
+    def _gives_way_to_fine_front(self, front: Front, work: Work) -> bool:
+        """Whether the turns after the first must wait until the front is built."""
+        # With exact derivatives, and members that converge, the fine front costs less than most turns do.
+        if work.model.is_exact and has_certified_point(front) and not self.has_seen_fine_front:
+            return True
+        if not self._may_spend_limit(work):
+            return work.has_limit  # which is on time, and may run out before a dear model has its front
+
+        limit = work.limit(front.pop_size)
+        kept = REFINING_SHARE * limit
+        if not self._suspects_better_front:  # which would be worth more than the digits of this one
+            kept = max(kept, REFINING_STEPS * front.size * work.step_cost)
+        return limit - work.spent <= kept
+
     def _credit_gains(self, front: Front) -> None:
         """See whether the last turn has gained, which may show only once the front's gaps are filled."""
         if self.turns_without_gain and has_gained(front, self.objectives_before_turn):
             self.turns_without_gain = 0
+            self.has_beaten_front = True
             if self.turns[-1] in (SearchKind.CMA_ES, SearchKind.GENETIC):
                 self.favourite_evolution = self.turns[-1]
             if not front.shape.is_mixed:  # or else other discrete values may explain the gain
@@ -310,8 +339,8 @@ class Search:
     def _is_due(self, front: Front, work: Work) -> bool:
         if not self.has_begun:
             return True
-        # With no certified point and no member that may yet find one, the search uses the whole limit.
-        if work.has_limit and not len(front.members) and not has_certified_point(front):
+        # With no certified point and no member that may yet find one, the search uses the whole budget.
+        if work.has_budget and not len(front.members) and not has_certified_point(front):
             return True
 
         max_turns_without_gain = self._patience(front, work) * len(self._order(front, work))
@@ -320,16 +349,16 @@ class Search:
     def _patience(self, front: Front, work: Work) -> int:
         """How many passes through the order the searches may make without a gain."""
         if self._front_is_in_doubt(front, work):
-            return PATIENCE_WITH_A_LIMIT if work.has_limit else 1
+            return PATIENCE_WITH_A_LIMIT if self._may_spend_limit(work) else 1
         # Where most members fail to converge, derivatives are a poor guide, and a search may do better.
-        if work.has_limit and mostly_unconverged(front):
+        if self._may_spend_limit(work) and mostly_unconverged(front, work):
             return 1
         return 0
 
     def _front_is_in_doubt(self, front: Front, work: Work) -> bool:
-        if self.has_local_fronts or not len(front.rows):
+        if self._suspects_better_front or not len(front.rows):
             return True
-        return work.has_limit and self.is_multimodal
+        return self._may_spend_limit(work) and self.is_multimodal
 
     # Beside the turns, once the front is built
 
@@ -338,6 +367,10 @@ class Search:
         new = front.members[:0]
         if not self.has_begun or front.shape.n_var > MAX_SAMPLED_VARIABLES or front.shape.n_eq:
             return new
+
+        # The ends of a surface's pieces are not known, and with several valleys it may have many pieces.
+        if front.axis is None and self.is_multimodal:
+            ends = np.concatenate([ends, front.refined])
 
         self.searched_ends = self.searched_ends.current(front)
         distances = distance_to(front.F[ends], front.scales.apply(self.searched_ends.places))
@@ -355,21 +388,12 @@ class Search:
 
     def _size_of_last_sample(self, front: Front, work: Work) -> float:
         """How many points the samples so far lack of their share of the limit."""
-        limit = work.limit(front.pop_size)
-        if limit == np.inf or front.shape.n_var > MAX_EVOLUTION_VARIABLES:
+        if not self._may_spend_limit(work) or front.shape.n_var > MAX_EVOLUTION_VARIABLES:
             return 0
+        limit = work.limit(front.pop_size)
         return min(SAMPLE_SHARE * limit, MAX_SAMPLED_POINTS) - self.sampled_points
 
 
 def _points_for_turn(work: Work) -> int:
     """The size of a sample, or the points on the lines of a coordinate search."""
     return int(np.clip(work.available / TURN_BUDGET_DIVISOR, MIN_TURN_POINTS, TURN_POINTS))
-
-
-def _leaves_enough_for_refining(front: Front, work: Work) -> bool:
-    """Whether more is left of the limit than is kept for refining the front."""
-    limit = work.limit(front.pop_size)
-    if limit == np.inf:
-        return True
-    kept = max(REFINING_SHARE * limit, REFINING_STEPS * front.size * work.step_cost)
-    return limit - work.spent > kept
