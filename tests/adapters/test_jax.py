@@ -57,6 +57,34 @@ def test_a_large_model_has_sparse_derivatives():
     assert problem.hessian(result.X[1], np.ones(2), np.ones(299)).nnz == 300 + 2 * 299
 
 
+@pytest.mark.parametrize("n", [37, 131])
+def test_a_dense_hessian_is_whole_whatever_its_size(n):
+    A = np.random.default_rng(0).normal(size=(n, n))
+    problem = JaxProblem(lambda x: {"F": [((A @ x) ** 2).sum(), (x**3).sum()]}, np.ones(n))
+    for x in np.ones(n), np.linspace(0, 1, n):
+        hessian = problem.hessian(x, np.array([1.0, 2.0]), np.empty(0))
+    assert not sparse.issparse(hessian)
+    np.testing.assert_allclose(hessian, 2 * A.T @ A + 12 * np.diag(x), atol=1e-10)
+
+
+def test_a_value_does_not_depend_on_its_batch_and_padding_is_not_run():
+    calls = []
+
+    def noted(x):
+        calls.append(x)
+        return np.sin(x)
+
+    def model(x):
+        return {"F": jnp.exp(jax.pure_callback(noted, jax.ShapeDtypeStruct(x.shape, x.dtype), x))}
+
+    problem = JaxProblem(model, np.zeros(2))
+    X = np.random.default_rng(0).random((21, 2))
+    calls.clear()
+    together = problem.evaluate(X)
+    assert len(calls) == len(X)
+    np.testing.assert_array_equal(together, [problem.evaluate(x) for x in X])
+
+
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.integers(0, 1000))
 def test_compression_follows_a_pattern_that_changes(seed):
