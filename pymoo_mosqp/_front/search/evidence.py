@@ -45,6 +45,12 @@ def has_gained(front: Front, earlier_objectives: Array) -> bool:
     return bool(lags.clip(0, max_lag).mean() > min_gain)
 
 
+def has_beaten_most(front: Front, earlier_objectives: Array) -> bool:
+    """Whether the front has pushed back more than half of the points (k, n_obj) that it had."""
+    n_beaten = sum(has_gained(front, point[None]) for point in earlier_objectives)
+    return n_beaten > len(earlier_objectives) / 2
+
+
 def stopped_behind(front: Front, stopped: FrontMembers, feasible: Mask) -> Mask:
     """Marks the members that have stopped at a feasible, critical point far behind the front."""
     if front.shape.is_mixed:  # such a member may only have poor discrete values

@@ -2,7 +2,7 @@
 
 One run of one search is a *turn*. After the first turn, the searches go on only while the front is in doubt.
 A search that gains takes another turn, and one that does not gives way to the next in the order.
-A limit on evaluations or generations buys more turns. A limit on time does so only once a turn has gained.
+A limit on evaluations or generations buys more turns. One on time does so only once a turn beats the front.
 
 To add a search, write a task in a module of its own that takes `front` and `work`, evaluates points, and
 returns the members to launch. Then, in this file:
@@ -29,7 +29,14 @@ from ..tabu import Tabu
 from .building_blocks import origin_of_turn
 from .cma import CMA_EVALUATIONS_PER_VARIABLE, MAX_EVOLUTION_VARIABLES, cma_restart
 from .coordinate import coordinate_search
-from .evidence import has_certified_point, has_gained, mostly_unconverged, stopped_behind, stopped_outside
+from .evidence import (
+    has_beaten_most,
+    has_certified_point,
+    has_gained,
+    mostly_unconverged,
+    stopped_behind,
+    stopped_outside,
+)
 from .genetic import next_population
 from .multistart import multistart, relaxation
 
@@ -96,7 +103,7 @@ class Search:
     turns_without_gain: int = 0  # the last turn counts among them until its gain shows
     violation_before_turn: float = 0  # the least in the archive
     objectives_before_turn: Array = field(default_factory=lambda: np.empty(0))  # of the refined points
-    has_beaten_front: bool = False  # whether any turn has pushed the front back
+    has_beaten_front: bool = False  # whether a turn has pushed the front back
 
     # What puts the front in doubt
     is_multimodal: bool = False  # whether an output has several valleys
@@ -326,7 +333,9 @@ class Search:
         """See whether the last turn has gained, which may show only once the front's gaps are filled."""
         if self.turns_without_gain and has_gained(front, self.objectives_before_turn):
             self.turns_without_gain = 0
-            self.has_beaten_front = True
+            # The first turn meets a coarse front, whose stray points the filling would have beaten too.
+            if len(self.turns) > 1 or has_beaten_most(front, self.objectives_before_turn):
+                self.has_beaten_front = True
             if self.turns[-1] in (SearchKind.CMA_ES, SearchKind.GENETIC):
                 self.favourite_evolution = self.turns[-1]
             if not front.shape.is_mixed:  # or else other discrete values may explain the gain
