@@ -2,7 +2,7 @@
 
     python examples/slow_simulator.py [--runs 100] [--workers 4] [--store suspension.sqlite]
 
-Kill it at any time. Started again, it goes on from the store, and ends with the front of an unbroken run.
+Kill it at any time. Started again, it goes on from the store, and repeats only the unfinished runs.
 """
 
 import argparse
@@ -10,8 +10,8 @@ import json
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from multiprocessing import Pool
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -20,7 +20,6 @@ import moocore
 import numpy as np
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.optimize import minimize
-from pymoo.parallelization import StarmapParallelization
 
 from pymoo_mosqp import MOSQP
 
@@ -52,10 +51,9 @@ class Suspension(ElementwiseProblem):
 
 
 def optimise(runs, workers, store):
-    with Pool(workers) as pool:
-        problem = Suspension(elementwise_runner=StarmapParallelization(pool.starmap))
-        algorithm = MOSQP(n_offsprings=workers, store=store)
-        return minimize(problem, algorithm, ("n_eval", runs), seed=1, verbose=True)
+    with ThreadPoolExecutor(workers) as pool:  # threads suffice, as the program is a process of its own
+        algorithm = MOSQP(executor=pool, n_offsprings=workers, store=store)
+        return minimize(Suspension(), algorithm, ("n_eval", runs), seed=1, verbose=True)
 
 
 def plot(store, path):

@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 from pymoo.constraints.adaptive import AdaptiveConstraintHandling
 from pymoo.core.algorithm import Algorithm
+from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 from pymoo.core.result import Result
 from pymoo.core.termination import NoTermination
@@ -22,6 +24,8 @@ from pymoo.util.misc import termination_from_tuple
 from .._base.table import Array
 from .._evaluation.evaluator import RequestEvaluator
 from .._evaluation.function_calls import adapter_in_use
+from .._evaluation.handouts import Handouts
+from .._evaluation.jobs import Jobs, Outcome
 from .._evaluation.replay import ReplayJournal
 from .._evaluation.termination import has_fired_for_good, limit_of
 from .._model.model import Model
@@ -53,6 +57,9 @@ class Driver(Algorithm):
     store: Any = None
     trust_store = False
     n_offsprings: int | None = None
+    executor: Executor | None = None
+
+    _jobs: Jobs | None = None  # those that the executor has
 
     # What the user has put in `off`. It stands in a tuple, as it may itself be None.
     _parked: tuple[Population | None] | None = None
@@ -124,6 +131,7 @@ class Driver(Algorithm):
         if self.store is not None:  # the path is made absolute, as a simulator may change the directory
             self.store = os.path.realpath(os.path.expanduser(self.store))
 
+        self._stop_jobs(has_grace=False)
         seed = self._repeatable_seed()
         self.random_state: Any = np.random.default_rng(seed)
         journal = ReplayJournal(self._new_run(problem))
@@ -151,7 +159,7 @@ class Driver(Algorithm):
 
         allowance = self._request_evaluator.allowance
         n_eval = self.evaluator.n_eval
-        self._request_evaluator.asked = None
+        self._request_evaluator.forget_asked()
         self.start_time = None
         allowance.untimed_evaluations = n_eval
         self._views = PopulationViews()
@@ -164,7 +172,9 @@ class Driver(Algorithm):
     # Running
 
     def has_next(self) -> bool:
-        return not self._has_ended() and self._request_evaluator.allowance.evaluations_left() >= 1
+        if self._has_ended():
+            return self._request_evaluator.awaits_late_points()
+        return self._request_evaluator.allowance.evaluations_left() >= 1
 
     def _has_ended(self) -> bool:
         run = self._run
@@ -184,61 +194,118 @@ class Driver(Algorithm):
         """Run one generation."""
         if self._run.finished:
             return
-        self._request_evaluator.asked = None
         with self._saving_on_error():
-            self._advance_generation(hands_out=False)
+            if self._jobs is not None and self._jobs.executor is not self.executor:
+                self._stop_jobs(has_grace=True)
+            if self._jobs is None:
+                self._request_evaluator.forget_asked()
+
+            if self._has_ended() and self.has_next():
+                self._finish_late_points(hands_out=False)
+            else:
+                self._advance_generation(hands_out=False)
 
     def infill(self) -> Population:
-        """pymoo's ask(): the points of the next round, and the same ones until they are told."""
+        """pymoo's ask(): the points that may go out now, and the same ones again until a tell().
+
+        After a tell() of some points, it gives only new ones, and none while the method must wait.
+        """
         request_evaluator = self._request_evaluator
-        if request_evaluator.asked is None:
-            if not self.has_next():
+        self._stop_jobs(has_grace=True)
+        asked = request_evaluator.asked
+        if asked is None or not asked.n_latest:
+            handouts = Handouts(request_evaluator)
+            with self._saving_on_error(), handouts.counting_alone():
+                has_next = self.has_next()
+                if has_next:
+                    handouts.hand_out(self._points_to_hand_out())
+            if not has_next:
                 warnings.warn(
                     "The run has ended, so ask() has no points. Loop while has_next().", stacklevel=3
                 )
                 return empty_population(self.problem)
-            with self._saving_on_error():
-                X = self._advance_to_next_points()
-            if X is None:  # a resumed run may end without another point, but has_next() has promised one
-                X = request_evaluator.journal.snapshot().members.X[:1]
-            request_evaluator.hand_out(X)
 
         assert request_evaluator.asked is not None
-        population = Population.new(X=request_evaluator.designs.at(request_evaluator.asked.X))
+        X = request_evaluator.asked.latest
+        if not len(X):
+            return empty_population(self.problem)
+        population = Population.new(X=request_evaluator.designs.at(X))
         population.set("n_gen", self.n_iter, "n_iter", self.n_iter)
         return population
 
+    def _points_to_hand_out(self) -> Array:
+        X = self._advance_to_next_points()
+        if X is not None:
+            return X
+        # A resumed run may end without another point, but has_next() has promised something to tell.
+        n_promised = 1 if self._request_evaluator.asked is None else 0
+        return self._request_evaluator.journal.snapshot().members.X[:n_promised]
+
     def advance(self, infills: Population | None = None, **kwargs: Any) -> Population | Result:
-        """pymoo's tell(): take the evaluated points of the last ask(), in any order."""
+        """pymoo's tell(): take any of the points that are out, evaluated, in any order."""
         request_evaluator = self._request_evaluator
-        if request_evaluator.asked is None and not self.has_next():
-            return self.result()
+        told = _as_population(infills)
+        if request_evaluator.asked is None and (told is None or not len(told)):
+            if not self.has_next():
+                return self.result()
+            if told is not None:
+                return self.opt
 
         with self._saving_on_error():
-            if request_evaluator.asked is None or infills is None:
-                raise ValueError("tell() needs the evaluated population of the last ask(), once.")
-            request_evaluator.take_told(infills, has_ended=self._has_ended())
-            request_evaluator.asked = None
+            if request_evaluator.asked is None or told is None or self._jobs is not None:
+                raise ValueError("tell() needs the evaluated population of an ask(), and each point once.")
+            had_ended = self._has_ended()
+            Handouts(request_evaluator).take_told(told)
             self._parked = None
-            next_points = self._advance_to_next_points()
-            return self.result() if next_points is None else self.opt
+
+            # While other points are out, the method waits for ask(), to serve all free workers at once.
+            if request_evaluator.asked is None:
+                self._advance_to_next_points()
+            if self.has_next():
+                return self.opt
+            if had_ended:
+                self._end_with_late_points()
+            return self.result()
 
     def _advance_to_next_points(self) -> Array | None:
-        """Go on until points are needed, so that ask() has some whenever has_next() holds."""
+        """Go on until points are needed, so that some are out after ask() whenever has_next() holds."""
         while not self._has_ended():
             X = self._advance_generation(hands_out=True)
             if X is not None:
                 return X
-        return None
+        return self._finish_late_points(hands_out=True) if self.has_next() else None
 
     def _advance_generation(self, *, hands_out: bool) -> Array | None:
         """Go on to the generation's end, or else to the next points that must be handed out."""
         self.n_iter: int = self._request_evaluator.generation
-        outcome = self._request_evaluator.advance(hands_out=hands_out)
+        outcome = self._served(self._request_evaluator.advance, hands_out=hands_out)
         if isinstance(outcome, np.ndarray):
             return outcome
         self._close_generation(outcome)
         return None
+
+    def _finish_late_points(self, *, hands_out: bool) -> Array | None:
+        """The same after the last generation, for the points that it has left out."""
+        outcome = self._served(self._request_evaluator.finish_late_points, hands_out=hands_out)
+        if isinstance(outcome, np.ndarray):
+            return outcome
+        self._end_with_late_points()
+        return None
+
+    def _end_with_late_points(self) -> None:
+        """No generation is left to show pymoo's archive the values that have come after the last one."""
+        if self.archive is not None and self._request_evaluator.journal.late_batches:
+            self._request_evaluator.close_generation(None)
+            self._add_offspring_to_archive()
+        self.finalize()
+
+    def _served(self, advance: Callable[..., Outcome], *, hands_out: bool) -> Outcome:
+        """Call `advance`, and let the executor take the place of ask and tell if there is one."""
+        if hands_out or self.executor is None:
+            return advance(hands_out=hands_out)
+        if self._jobs is None:
+            self._jobs = Jobs(self.executor, self._request_evaluator)
+        return self._jobs.serve(advance)
 
     def _close_generation(self, run: MethodRun | None) -> None:
         """End the generation with a new state, or without one if a limit cut it short."""
@@ -280,6 +347,8 @@ class Driver(Algorithm):
             if not is_handled_by_inner_call:
                 request_evaluator.interruptions += 1
                 self._close_progress_bar()
+                with suppress(BaseException):  # a second failure or Ctrl-C only shortens the wait
+                    self._stop_jobs(has_grace=isinstance(error, Exception))
                 report.attach_result(error, self)
                 request_evaluator.writer.interrupt()
             raise
@@ -292,7 +361,14 @@ class Driver(Algorithm):
 
     def _finalize(self) -> None:
         self._close_progress_bar()
+        self._stop_jobs(has_grace=not self._run.finished)  # a finished run has only spare points out
         self._request_evaluator.writer.finish()
+
+    def _stop_jobs(self, *, has_grace: bool) -> None:
+        jobs = self._jobs
+        if jobs is not None:
+            self._jobs = None
+            jobs.stop(has_grace=has_grace)
 
     def result(self) -> Result:
         """The front so far, at any time."""
@@ -354,6 +430,13 @@ class Driver(Algorithm):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Driver:
         return pickling.deep_copy(self, memo)
+
+
+def _as_population(infills: Any) -> Population | None:
+    """A queue often holds its points one by one, so an individual or a list of them is taken too."""
+    if isinstance(infills, Individual):
+        return Population.create(infills)
+    return Population(infills) if isinstance(infills, list) else infills
 
 
 def _require_room(unit: str, *, spent: int, allowed: float) -> None:

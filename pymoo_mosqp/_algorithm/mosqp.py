@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -100,10 +101,14 @@ class MOSQP(Driver):
         Whether the run opens on Gaussian processes of the outputs, which learn from every evaluation. "auto"
         does so if the limit on evaluations or generations is short.
     n_offsprings
-        The number of points in each batch but the last: set it to the number of workers.
+        The number of workers. It is the size of each batch but the last, and the most points that are out
+        at a time.
     hessian
         A function of `x`, `weights` and `multipliers` that returns the Hessian of
         ``weights @ F + multipliers @ (G, H)``, dense or sparse. It makes each step Newton's.
+    executor
+        A ``concurrent.futures.Executor`` that evaluates the points, one in each job. With `n_offsprings`, a
+        worker gets its next point as soon as it is free. It is never shut down, copied or pickled.
     **kwargs
         pymoo's keywords, such as callback, output, save_history and return_least_infeasible. NSGA2's
         operators are accepted with a warning, and have no effect.
@@ -151,6 +156,7 @@ class MOSQP(Driver):
         surrogate: bool | str = "auto",
         n_offsprings: int | None = None,
         hessian: Callable[..., Any] | None = None,
+        executor: Executor | None = None,
         **kwargs: Any,
     ) -> None:
         check_names(kwargs, DEFAULT_OPTIONS + PYMOO_KEYWORDS, ignored=IGNORED_KEYWORDS)
@@ -172,6 +178,7 @@ class MOSQP(Driver):
         self.surrogate = surrogate
         self.n_offsprings = n_offsprings
         self.hessian = hessian
+        self.executor = executor
         _check_options(self._options())
 
     @classmethod

@@ -28,7 +28,16 @@ IGNORED_KEYWORDS = (
     "advance_after_initial_infill", "ref_dirs", "pf",
 )  # fmt: skip
 # Another method raises at these, as it must not seem to take them.
-DEFAULT_METHOD_ONLY = ("explore", "region", "repair", "store", "trust_store", "surrogate", "hessian")
+DEFAULT_METHOD_ONLY = (
+    "explore",
+    "region",
+    "repair",
+    "store",
+    "trust_store",
+    "surrogate",
+    "hessian",
+    "executor",
+)
 
 ALLOWED_VALUES = {
     "gradient": ("auto", "analytic", "autograd", "forward", "central"),

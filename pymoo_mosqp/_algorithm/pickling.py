@@ -19,7 +19,8 @@ from pymoo.parallelization.joblib import JoblibParallelization
 from pymoo.util.display.output import Output
 
 from .._checkpoint import FORMAT, facts, resume, upgraded
-from .._evaluation.evaluator import AskedPoints, RequestEvaluator
+from .._evaluation.asked_points import AskedPoints
+from .._evaluation.evaluator import RequestEvaluator
 from .._evaluation.replay import ReplayJournal
 from .._evaluation.termination import time_used
 from .._problem.designs import BOUND_MULTIPLIERS
@@ -29,8 +30,13 @@ from .views import PopulationViews
 
 State = dict[str, Any]
 
-SHARED_ATTRIBUTES = ("problem", "gradient", "hessian")  # copies share them, as they may hold a pool
-RUN_ATTRIBUTES = ("_views", "_request_evaluator_or_none")  # never copied or pickled as they are
+SHARED_ATTRIBUTES = (
+    "problem",
+    "gradient",
+    "hessian",
+    "executor",
+)  # copies share them, as they may hold a pool
+RUN_ATTRIBUTES = ("_views", "_request_evaluator_or_none", "_jobs")  # never copied or pickled as they are
 HOOK_TYPES = (Callback, Evaluator, Output, Termination)  # a run changes them, so each copy needs its own
 
 
@@ -55,7 +61,13 @@ def deep_copy(algorithm: Any, memo: dict[int, Any]) -> Any:
     request_evaluator = algorithm._request_evaluator_or_none
     if request_evaluator is not None:
         twin._request_evaluator_or_none = request_evaluator.copy_for(twin)
+        twin._request_evaluator_or_none.asked = _asked_of_user(algorithm)
     return twin
+
+
+def _asked_of_user(algorithm: Any) -> AskedPoints | None:
+    """The points that await a tell(). An executor's never reach a copy, which evaluates them again."""
+    return algorithm._request_evaluator.asked if algorithm._jobs is None else None
 
 
 def _copy_or_share(value: Any, memo: dict[int, Any]) -> Any:
@@ -81,17 +93,20 @@ def _copy_attribute_by_attribute(value: Any, memo: dict[int, Any]) -> Any:
 def checkpoint_of(algorithm: Any) -> State:
     """The state that a pickle of the algorithm holds."""
     state = {**_plain_attributes(algorithm), "format": FORMAT}
+    state.pop("executor", None)
     request_evaluator = algorithm._request_evaluator_or_none
     if request_evaluator is None:
         return {**state, "facts": None, "resume": None}
 
     allowance = request_evaluator.allowance
+    asked = _asked_of_user(algorithm)
     return {
         **state,
-        "facts": facts.write(_facts_of(request_evaluator)),
+        "facts": facts.write(_facts_of(request_evaluator, asked)),
         "resume": resume.seal((request_evaluator.journal.copy(), request_evaluator.cache.copy())),
         "elapsed": None if algorithm.start_time is None else allowance.elapsed(),
         "_seed": request_evaluator.writer.signature.seed,
+        "_n_latest": 0 if asked is None else asked.n_latest,
         "_untimed": allowance.untimed_evaluations,
         "_is_too_dear": allowance.was_request_too_expensive,
         "_knows_layout": request_evaluator.caller.knows_layout,
@@ -100,7 +115,7 @@ def checkpoint_of(algorithm: Any) -> State:
     }
 
 
-def _facts_of(request_evaluator: RequestEvaluator) -> facts.Facts:
+def _facts_of(request_evaluator: RequestEvaluator, asked: AskedPoints | None) -> facts.Facts:
     journal = request_evaluator.journal
     extras = request_evaluator.designs.extras
     snapshot = journal.snapshot()
@@ -109,7 +124,7 @@ def _facts_of(request_evaluator: RequestEvaluator) -> facts.Facts:
         drawn=journal.run.drawn(),
         spread=journal.run.model.scaling.outputs.spread,
         evaluated=request_evaluator.evaluated(),
-        asked=request_evaluator.asked,
+        asked=None if asked is None else (asked.X, asked.n_eval),
         extras=extras,
         bound_multipliers=bound_multipliers(snapshot.shape, snapshot.members, extras),
     )
@@ -146,7 +161,10 @@ def _restore_run(algorithm: Any, past: facts.Facts, sealed: State | None) -> Non
         request_evaluator = RequestEvaluator.of(algorithm, journal, cache)
     algorithm._request_evaluator_or_none = request_evaluator
 
-    request_evaluator.asked = None if past.asked is None else AskedPoints(*past.asked)
+    n_latest = attributes.pop("_n_latest", None)
+    if past.asked is not None:
+        X, n_eval = past.asked
+        request_evaluator.asked = AskedPoints(X, n_eval, n_latest=len(X) if n_latest is None else n_latest)
     request_evaluator.designs.extras = past.extras
     request_evaluator.designs.output_names = attributes.pop("_output_names", ())
     request_evaluator.allowance.untimed_evaluations = attributes.pop("_untimed", 0)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .table import Array
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -15,6 +17,8 @@ class Budget:
     generations: float = np.inf  # this one included
     seconds: float = field(default=np.inf, compare=False)  # only a solve by HiGHS needs to know
     is_time_only: bool = field(default=False, compare=False)  # whether no other limit has been set
+    # The points that keep workers busy, and that have been paid for; None if there are none.
+    points_out: Array | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, evaluations: float, generations: float, seconds: float, pace: float) -> Budget:

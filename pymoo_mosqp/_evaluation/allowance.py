@@ -23,12 +23,12 @@ class Allowance:
     untimed_evaluations: int = 0  # that count in n_eval, but were made before the clock started
     was_request_too_expensive: bool = False  # whether the last one needed more evaluations than were left
 
-    def budget(self, generations_done: int) -> Budget:
-        """What the next generation may plan with."""
+    def budget(self, generations_done: int, n_out: int) -> Budget:
+        """What the next generation may plan with, beside so many points that are out."""
         generations_left = limit_of(self.algorithm.termination, "n_max_gen") - generations_done
         is_pace_known = generations_done > 0 and self.pace() > 0
         pace = self.pace() if is_pace_known else np.inf
-        return Budget.of(self.evaluations_left(), generations_left, self.seconds_left(), pace)
+        return Budget.of(self.evaluations_left() - n_out, generations_left, self.seconds_left(), pace)
 
     # Evaluations
 

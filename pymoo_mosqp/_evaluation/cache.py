@@ -32,6 +32,7 @@ from .._store.rows import KINDS, StoredRows
 from .._store.trust import Trust
 from .._store.writer import PendingEntry, StoreWriter, fingerprints_of
 from .allowance import Allowance
+from .late_points import Missing
 
 KINDS_WITHOUT_DERIVATIVES = (Kind.VALUES, Kind.PROBES)
 
@@ -48,14 +49,15 @@ class GenerationInputs:
 
 @dataclass(frozen=True)
 class CacheHits:
-    """The cached answers to some rows of a request."""
+    """The cached answers to some missing rows."""
 
-    batches: list[Batch]
-    replayed_ids: list[int]  # of the store's rows among them that count as evaluations
+    batches: list[tuple[Missing, Batch]] = field(default_factory=list)
+    replayed_ids: list[int] = field(default_factory=list)  # of the rows among them that count as evaluations
+    ends_round: bool = False  # whether the stored run went on with just these, while other points were out
 
     @property
     def count(self) -> int:
-        return sum(len(batch) for batch in self.batches)
+        return sum(len(batch) for _, batch in self.batches)
 
 
 @dataclass
@@ -126,11 +128,14 @@ class DesignCache:
 
     # At the start of a generation
 
-    def generation_inputs(self, run: MethodRun, designs: Designs, allowance: Allowance) -> GenerationInputs:
+    def generation_inputs(
+        self, run: MethodRun, designs: Designs, allowance: Allowance, n_out: int
+    ) -> GenerationInputs:
         """The budget and the cached designs for the run's next generation.
 
         The generation's requests depend on these, so they are stored as its `GenerationPlan`. A
-        generation that is replayed gets what its stored plan says.
+        generation that is replayed gets what its stored plan says. `n_out` points are still out, so
+        the budget lacks their evaluations.
         """
         writer = self.writer
         generation = run.generations + 1
@@ -144,11 +149,11 @@ class DesignCache:
             last_id = store.last_id if stored_plan is None else stored_plan.known
             if last_id > self.last_offered_id:
                 trusted, hints = self._stored_designs(last_id, designs)
-                n_charged = min(self._count_unreplayable(last_id), allowance.evaluations_left())
-                allowance.charge(int(n_charged))
+                n_charged = min(self._count_unreplayable(last_id), allowance.evaluations_left() - n_out)
+                allowance.charge(int(max(0, n_charged)))
                 self.last_offered_id = last_id
 
-        budget = allowance.budget(run.generations)
+        budget = allowance.budget(run.generations, n_out)
         if stored_plan is not None:
             budget = replace(
                 budget,
@@ -214,23 +219,52 @@ class DesignCache:
 
     # For each request
 
-    def find(self, request: Request, missing: Integers, designs: Designs) -> CacheHits:
-        """The trusted answers to the request's `missing` rows."""
+    def find(self, parts: list[Missing], designs: Designs) -> CacheHits:
+        """The trusted answers to the missing rows; of a store's, only those up to the next round's end."""
         batches = []
-        inherited = self._find_inherited(request, missing, designs)
-        if inherited is not None:
-            batches.append(inherited)
-            missing = np.setdiff1d(missing, inherited.rows)
-        if not (len(missing) and self._has_unused_rows()):
-            return CacheHits(batches, replayed_ids=[])
+        remaining = []
+        for part in parts:
+            inherited = self._find_inherited(part.request, part.rows, designs)
+            if inherited is not None:
+                batches.append((part, inherited))
+                part = part._replace(rows=np.setdiff1d(part.rows, inherited.rows))
+            if len(part.rows):
+                remaining.append(part)
+        if not (remaining and self._has_unused_rows()):
+            return CacheHits(batches)
 
+        hits = self._find_stored(remaining, designs)
+        return replace(hits, batches=batches + hits.batches)
+
+    def _find_stored(self, parts: list[Missing], designs: Designs) -> CacheHits:
         assert self.trusted_checks is not None
-        numbers = designs.numbers(request.points(missing))
-        found = self.writer.open().rows_at(numbers)
+        store = self.writer.open()
+        numbers = [designs.numbers(part.X) for part in parts]
+        found = store.rows_at(np.vstack(numbers))
         stored = found[self.trust.are_trusted(found)] + self.trusted_checks
-        place_of_row, replayed_ids = self._match_stored_rows(request, missing, numbers, stored)
-        batches += _as_batches(request, place_of_row, stored, designs)
-        return CacheHits(batches, replayed_ids)
+
+        # Adding 0.0 turns -0.0 into 0.0, so that equal designs have equal bytes.
+        unused_places = defaultdict(list)
+        for place, (row_id, design) in enumerate(zip(stored.ids.tolist(), stored.X + 0.0)):
+            if row_id not in self.writer.used:
+                unused_places[design.tobytes()].append(place)
+        matches = [
+            self._match_stored_rows(part, designs_of_part, stored, unused_places)
+            for part, designs_of_part in zip(parts, numbers)
+        ]
+
+        replayed_ids = [row_id for _, ids in matches for row_id in ids]
+        end = store.end_of_round(self.writer.signature.seed, min(replayed_ids)) if replayed_ids else None
+        later_ids = set() if end is None else {row_id for row_id in replayed_ids if row_id > end}
+
+        batches = []
+        for part, (place_of_row, _) in zip(parts, matches):
+            in_round = {
+                row: place for row, place in place_of_row.items() if stored.ids[place] not in later_ids
+            }
+            batches += [(part, batch) for batch in _as_batches(part.request, in_round, stored, designs)]
+        ids_in_round = [row_id for row_id in replayed_ids if row_id not in later_ids]
+        return CacheHits(batches, ids_in_round, ends_round=end is not None)
 
     def _find_inherited(self, request: Request, missing: Integers, designs: Designs) -> Batch | None:
         if self.inherited is None or request.kind.is_function or request.kind.is_trace:
@@ -245,12 +279,14 @@ class DesignCache:
         return Batch.of(request, missing[is_cached], points.X, Answer(points, keys))
 
     def _match_stored_rows(
-        self, request: Request, missing: Integers, numbers: Array, stored: StoredRows
+        self, missing: Missing, numbers: Array, stored: StoredRows, unused_places: dict[bytes, list[int]]
     ) -> tuple[dict[int, int], list[int]]:
         """For rows of the request, the place in `stored` that answers each; and the ids that are replayed.
 
-        `numbers` holds the design of each missing row. A row that can be replayed is preferred.
+        `numbers` holds the design of each missing row. A row that can be replayed is preferred, and is
+        taken out of `unused_places`.
         """
+        request = missing.request
         ids = stored.ids.tolist()
         seeds = stored.seeds.tolist()
         last_charged_id = min(self.last_offered_id, self.trust.last_counted_id)
@@ -259,15 +295,9 @@ class DesignCache:
             is_uncharged_own_row = ids[place] > last_charged_id and seeds[place] == self.writer.signature.seed
             return is_uncharged_own_row and _was_written_for(request, stored, place)
 
-        # Adding 0.0 turns -0.0 into 0.0, so that equal designs have equal bytes.
-        unused_places = defaultdict(list)
-        for place, design in enumerate(stored.X + 0.0):
-            if ids[place] not in self.writer.used:
-                unused_places[design.tobytes()].append(place)
-
         place_of_row = {}
         replayed_ids = []
-        for row, design in zip(missing.tolist(), numbers + 0.0):
+        for row, design in zip(missing.rows.tolist(), numbers + 0.0):
             at_design = unused_places.get(design.tobytes(), [])
             candidates = [place for place in at_design if _has_same_multipliers(request, row, stored, place)]
             replayable = [place for place in candidates if can_replay(place)]

@@ -111,9 +111,7 @@ class ModelCaller:
             is_awaited=is_awaited,
             can_keep=not traces_itself(self.algorithm.problem),
         )
-        self.wait_limits = replace(
-            self.wait_limits, deadline=allowance.deadline(), seconds_allowed=allowance.seconds_allowed()
-        )
+        self.wait_limits.follow(allowance)
         progress = CallProgress(finished_points.keep_if_awaited, self.wait_limits)
         self.has_run = True
 

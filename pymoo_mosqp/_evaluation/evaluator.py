@@ -16,11 +16,15 @@ From the model's return to the store, a value takes these steps:
    and commits them. Without `store=`, they go to a temporary store, and only once the model is slow.
 
 So with `store=`, a value is on disk before the method sees it: `ReplayJournal.record` resumes the method only
-when all rows of the request have their answers.
+with values that have been kept.
 
-Other values join on the way. Those of tell() enter at step 2 (`take_told`). Derivatives from a function or
-from a trace enter at step 3. While a store awaits them, the points of a pool take steps 2 to 4 as they
-arrive (`ModelCaller.values`). Cached values go straight to `_add_to_journal` (`_answer_from_cache`).
+Other values join on the way. Those of tell() and of an executor enter at step 2 (`handouts.py`).
+Derivatives from a function or from a trace enter at step 3. While a store awaits them, the points of a pool
+take steps 2 to 4 as they arrive (`ModelCaller.values`). Cached values go straight to `_add_to_journal`.
+
+A request that does not wait is answered in part, with all that has arrived when a worker is free again. Its
+other points become the journal's *late* points. They are served like the rows of the pending request, before
+which they come, and they count against the limit until they arrive.
 """
 
 from __future__ import annotations
@@ -30,14 +34,13 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from pymoo.core.population import Population
 
 from .._base.table import Array, Integers, joined
 from .._model.batch import Batch
-from .._model.requests import Kind, Points, Request
+from .._model.requests import Kind, Points, Request, unevaluated
 from .._model.shape import Shape
 from .._problem.adapter_base import with_model_names
 from .._problem.designs import Designs
@@ -45,18 +48,12 @@ from .._run import MethodRun
 from .._store.temporary import TemporaryWriter
 from .._store.writer import PendingEntry, RunSignature, StoreWriter
 from .allowance import Allowance
-from .cache import DesignCache
+from .asked_points import AskedPoints, not_out
+from .cache import CacheHits, DesignCache
 from .caller import KeepBatch, ModelCaller
-from .problem_calls import in_asked_order, outputs_of
+from .late_points import Missing, first_of
 from .replay import ReplayJournal
 from .tracing import refusal
-
-
-class AskedPoints(NamedTuple):
-    """The points that ask() has handed out, and that await their tell()."""
-
-    X: Array
-    n_eval: int  # when they were handed out
 
 
 @dataclass
@@ -102,7 +99,7 @@ class RequestEvaluator:
             self,
             journal=self.journal.copy(),
             cache=cache,
-            caller=replace(self.caller, designs=designs),
+            caller=replace(self.caller, designs=designs, wait_limits=replace(self.caller.wait_limits)),
             allowance=replace(self.allowance, algorithm=weakref.proxy(algorithm)),
         )
 
@@ -129,10 +126,14 @@ class RequestEvaluator:
         """Go on with the generation. Returns its new state, or None if a limit has cut it short.
 
         With `hands_out`, the user evaluates the points through ask and tell. It then stops at the first
-        points that are needed, and returns them.
+        points that are needed, and returns those that may go out now, which may be none.
         """
         self.allowance.start_clock()
         self.open_store()
+
+        awaits_all_tells = self.cache.recheck is not None or self.journal.inherits_ask
+        if awaits_all_tells and self.asked is not None:
+            return self._next_points([])
 
         checks = self._pending_checks()
         while checks is not None:
@@ -147,13 +148,14 @@ class RequestEvaluator:
             if hands_out and pending.kind.is_trace:
                 self._refuse_trace(pending)
             else:
-                missing = self._answer_from_cache(pending)
-                if missing is None:
-                    return None
-                if hands_out and len(missing) and not pending.kind.is_function:
-                    return pending.X[missing]
-                if not self._evaluate(pending, missing):
-                    return None
+                if not self._answer_from_cache(pending):
+                    return self.finish_late_points(hands_out=hands_out)
+                if not self.journal.can_answer(pending):
+                    missing = self.missing(pending)
+                    if hands_out and not pending.kind.is_function:
+                        return self._next_points(missing)
+                    if not all(map(self._evaluate, missing)):
+                        return None
             self._require_outputs(is_final=False)
             self._resume_method(pending)
             pending = self._pending()
@@ -161,11 +163,35 @@ class RequestEvaluator:
         self._require_outputs(is_final=True)
         return pending
 
+    def awaits_late_points(self) -> bool:
+        """Whether a run that a limit has ended should still get the points that it has paid for."""
+        if self.journal.run.finished or not self.journal.n_missing_late:
+            return False
+        return self.allowance.evaluations_left() >= 1 and not self.allowance.is_out_of_time()
+
+    def finish_late_points(self, *, hands_out: bool) -> Array | None:
+        """Like `advance`, once no further request may begin. Returns None when no more values will come."""
+        while self.awaits_late_points():
+            self.open_store()
+            parts = self.journal.missing_late()
+            has_passed_checks = self.cache.recheck is None
+            hits = self.cache.find(not_out(parts, self.asked) if has_passed_checks else [], self.designs)
+            if hits.count and len(hits.replayed_ids) <= self.allowance.evaluations_left():
+                self._take_hits(hits)
+            elif hands_out:
+                return self._next_points(parts)
+            else:
+                self._evaluate(first_of(parts, self.allowance.evaluations_left())[0])
+        return None
+
     def close_generation(self, run: MethodRun | None) -> None:
         """Keep the generation's new state, if any, and forget the further outputs that nobody can see."""
         self.journal = self.journal.closed(run)
+        if self.asked is not None:  # a callback may take a checkpoint
+            self.asked = replace(self.asked, n_eval=self.allowance.spent)
         if self.designs.extras:
-            self.designs.forget_all_but(self.journal.shown_points() + self._inherited_points())
+            out = [] if self.asked is None else [unevaluated(self.shape, self.asked.X)]
+            self.designs.forget_all_but(self.journal.shown_points() + self._inherited_points() + out)
 
     def redirect(self, change: Callable[[Any], MethodRun]) -> None:
         """Go on with the run that `change` makes of this one."""
@@ -198,37 +224,59 @@ class RequestEvaluator:
             journal = self.journal
             self.writer.save()
             # After ask(), the budget stays: the points were planned for it, and n_eval may have grown since.
-            if not journal.has_begun and self.asked is None:
-                journal.begin(self.cache.generation_inputs(journal.run, self.designs, self.allowance))
+            is_planned = journal.has_begun or (journal.has_handed_out and self.asked is not None)
+            if not is_planned:
+                n_out = journal.n_missing_late
+                journal.begin(self.cache.generation_inputs(journal.run, self.designs, self.allowance, n_out))
 
             pending = journal.pending()
             if isinstance(pending, Request) or not pending.is_mid_generation:
                 return pending
             self.journal = journal.continued(pending)
 
-    def _answer_from_cache(self, request: Request) -> Integers | None:
-        """Take the cached values. Returns the rows still missing, or None if a limit rules them out."""
+    def missing(self, request: Request) -> list[Missing]:
+        """The rows without values that workers should have while this request is pending."""
+        rows = self.journal.missing(request)
+        own = [Missing(request, rows)] if len(rows) else []
+        runs_here = request.kind.is_function or request.kind.is_trace
+        return own if runs_here else self.journal.missing_late() + own
+
+    def _answer_from_cache(self, request: Request) -> bool:
+        """Take cached values until the method can go on, or none is left. Returns False at a limit."""
         journal = self.journal
         allowance = self.allowance
-        missing = journal.missing(request)
-        if journal.batches and not len(missing):
+        n_missing = len(journal.missing(request))
+        if journal.batches and not n_missing:
             allowance.was_request_too_expensive = False
-            return missing
+            return True
 
-        hits = self.cache.find(request, missing, self.designs)
-        cost = len(missing) - hits.count + len(hits.replayed_ids)
+        hits = self._hits_for(request)
+        cost = journal.n_missing_late + n_missing - hits.count + len(hits.replayed_ids)
         allowance.was_request_too_expensive = cost > allowance.evaluations_left()
         if allowance.was_request_too_expensive or allowance.is_out_of_time():
-            return None
+            return False
 
+        self._take_hits(hits)
+        while hits.ends_round:
+            hits = self._hits_for(request)
+            self._take_hits(hits)
+        return True
+
+    def _hits_for(self, request: Request) -> CacheHits:
+        if self.journal.can_answer(request):  # the stored run went on at once too
+            return CacheHits()
+        return self.cache.find(not_out(self.missing(request), self.asked), self.designs)
+
+    def _take_hits(self, hits: CacheHits) -> None:
         self.writer.mark_used(hits.replayed_ids)
-        allowance.charge(len(hits.replayed_ids))
-        for batch in hits.batches:
-            self._add_to_journal(request, batch)
-        return journal.missing(request) if hits.batches else missing
+        self.allowance.charge(len(hits.replayed_ids))
+        for missing, batch in hits.batches:
+            self._add_to_journal(missing, batch)
+        self.journal.has_freed_worker |= hits.ends_round
 
-    def _evaluate(self, request: Request, rows: Integers) -> bool:
-        """Evaluate these rows of the request, in one or more calls. Returns whether the time sufficed."""
+    def _evaluate(self, missing: Missing) -> bool:
+        """Evaluate these rows, in one or more calls. Returns whether the time sufficed."""
+        request, rows, _ = missing
         # This runs any repair on all points at once, so that its outcome does not depend on the calls' sizes.
         self.designs.numbers(request.points(rows))
 
@@ -237,7 +285,7 @@ class RequestEvaluator:
             if self.allowance.is_out_of_time():
                 return False
             size = self._call_size(request.kind, len(remaining))
-            if not self._call(request, remaining[:size], partial(self._keep, request)):
+            if not self._call(request, remaining[:size], partial(self._keep, missing)):
                 return False
             remaining = remaining[size:]
         return True
@@ -261,15 +309,19 @@ class RequestEvaluator:
         finally:
             self.writer.stop_model()
 
-    def _keep(self, request: Request, batch: Batch) -> None:
+    def _keep(self, missing: Missing, batch: Batch) -> None:
         """Keep new evaluations. The write comes last, so that nothing is lost if it fails."""
-        if len(batch):
-            self.writer.add(PendingEntry(self.generation, batch))
-        self._add_to_journal(request, batch)
+        self.queue(missing, batch)
         self.writer.save()
 
-    def _add_to_journal(self, request: Request, batch: Batch) -> None:
+    def queue(self, missing: Missing, batch: Batch) -> None:
+        if len(batch):
+            self.writer.add(PendingEntry(self.generation, batch))
+        self._add_to_journal(missing, batch)
+
+    def _add_to_journal(self, missing: Missing, batch: Batch) -> None:
         """Put evaluations, new or cached, in the method's form, and set their further outputs aside."""
+        request = missing.request
         designs = self.designs
         names_before = designs.output_names
 
@@ -277,7 +329,7 @@ class RequestEvaluator:
         if request.wants_outputs:
             outputs = tuple(batch.outputs_at(place) for place in range(len(batch)))
             answer = replace(answer, outputs=outputs)
-        self.journal.add(replace(batch, answer=answer, outputs={}))
+        self.journal.add(replace(batch, answer=answer, outputs={}), is_late=missing.are_late)
 
         may_be_shown = batch.kind is not Kind.PROBES or request.spare
         if may_be_shown:
@@ -286,7 +338,9 @@ class RequestEvaluator:
             designs.keep_cached_outputs(self.journal.run.unconfirmed())
 
     def _resume_method(self, request: Request) -> None:
-        """Send the method its complete answer. It raises a ValueError if it finds the answer wrong."""
+        """Send the method its answer. It raises a ValueError if it finds the answer wrong."""
+        if len(self.journal.late) or len(self.journal.missing(request)):
+            self.writer.end_round(self.generation)
         try:
             self.journal.record(request)
         except ValueError as error:
@@ -324,64 +378,34 @@ class RequestEvaluator:
         checks_before = recheck.evaluations
         try:
             size = self._call_size(checks.kind, len(checks.X))
-            self._call(checks, np.arange(size), self._keep_checks)
+            self._call(checks, np.arange(size), self.keep_checks)
         finally:
             pymoo_evaluator.n_eval = n_eval_before
         return recheck.evaluations > checks_before
 
-    def _keep_checks(self, batch: Batch) -> None:
+    def keep_checks(self, batch: Batch) -> None:
         assert self.cache.recheck is not None
         self.cache.recheck.add(batch)
         self.cache.recheck.save_matches(self.writer)
 
-    # Ask and tell
+    # Points that go out, through ask() or to an executor
 
-    def hand_out(self, X: Array) -> None:
-        """Note the points of an ask(). The time until their tell() counts as the model's."""
-        self.asked = AskedPoints(X, self.allowance.spent)
-        self.writer.start_model()
+    def _next_points(self, missing: list[Missing]) -> Array:
+        """Those of the missing rows that are not out yet, as far as there are workers and evaluations."""
+        n_out = 0 if self.asked is None else len(self.asked.X)
+        n_workers = self.caller.algorithm.n_offsprings or np.inf
+        room = min(n_workers, self.allowance.evaluations_left()) - n_out
+        parts = first_of(not_out(missing, self.asked), room)
+        return np.vstack([self.journal.run.no_points().X, *(part.X for part in parts)])
 
-    def take_told(self, infills: Population, *, has_ended: bool) -> None:
-        """Take the evaluated points of the last ask(), in any order."""
-        asked = self.asked
-        assert asked is not None
-        algorithm = self.caller.algorithm
-        count = len(asked.X)
-
-        told = in_asked_order(algorithm.problem, infills, self.designs.numbers(asked.X))
-        out = outputs_of(told, self.shape)
-        batch = self.caller.to_batch(Request(asked.X, Kind.VALUES_WITH_GRADIENTS), np.arange(count), out)
+    def forget_asked(self) -> None:
+        """Give up on the points that are out. Those that are still needed will go out again."""
+        self.asked = None
+        self.journal.inherits_ask = False
         self.writer.stop_model()
 
-        if self.cache.recheck is not None and self.cache.recheck.asked:
-            algorithm.evaluator.n_eval = asked.n_eval
-            self.asked = None
-            self._keep_checks(batch)
-            return
-
-        # If the user has evaluated the points with the algorithm's own evaluator, that has counted them.
-        algorithm.evaluator.n_eval = max(algorithm.evaluator.n_eval, asked.n_eval + count)
-        is_inherited = self.journal.inherits_ask and not self.journal.has_begun
-        pending = None if has_ended or is_inherited else self.journal.pending()
-        self.asked = None  # the points are the run's now, even if the store cannot take them
-
-        if isinstance(pending, Request):
-            missing = self.journal.missing(pending)
-            if np.array_equal(pending.X[missing], asked.X):
-                self._keep(pending, self.caller.to_batch(pending, missing, out))
-                return
-        self._cache_unwanted(batch)
-
-    def _cache_unwanted(self, batch: Batch) -> None:
-        """Keep told points that the method does not want now, as when another release asked for them."""
-        self.writer.add(PendingEntry(self.generation, batch))
-        self.designs.keep_outputs(batch.answer.points.X, batch.outputs)
-        self.cache.inherited = self.evaluated() + self.designs.for_method(
-            batch.answer.points_with_full_jacobians(self.shape)
-        )
-        self.journal = replace(self.journal, inherits_ask=False)
-
     def _refuse_trace(self, request: Request) -> None:
-        answer = refusal(self.shape, "ask and tell cannot carry a trace")
+        carrier = "ask and tell" if self.caller.algorithm.executor is None else "an executor"
+        answer = refusal(self.shape, f"{carrier} cannot carry a trace")
         no_rows = np.arange(0)
         self.journal.add(Batch.of(request, no_rows, answer.points.X, answer))

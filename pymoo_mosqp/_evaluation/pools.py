@@ -11,7 +11,8 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import CancelledError, Executor, Future
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,23 +24,29 @@ import numpy as np
 from pymoo.parallelization.dask import DaskParallelization
 from pymoo.parallelization.starmap import StarmapParallelization
 
+from .allowance import Allowance
+
 # The grace period is how long running points are awaited after a limit on time has passed.
 GRACE_FACTOR = 2  # times the duration of the slowest point so far
 MIN_GRACE_SECONDS = 1.0  # for a value's way back from its worker
 MIN_FIRST_GRACE_SECONDS = 5.0  # before any point has finished, as the workers may still be starting
-POLL_SECONDS = 1.0  # an endless wait would not see Ctrl-C on Windows
+POLL_SECONDS = 1.0  # an endless wait would not see a dead worker, or Ctrl-C on Windows
+MAX_ATTEMPTS = (
+    3  # of a job whose workers die, after which it is taken for the cause; Dask allows about as many
+)
 
 # In a worker: the last function that it was sent, under the key of the executor that sent it
 _function_in_worker: dict[str, Callable[..., Any]] = {}
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _PoolJob:
     """A call that has been submitted to a `PoolExecutor`."""
 
     future: Future[Any]
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    attempts: int = 1
 
 
 class PoolExecutor(Executor):
@@ -52,7 +59,9 @@ class PoolExecutor(Executor):
     def __init__(self, pool: Any) -> None:
         self._pool = pool
         self._n_workers: int = pool._processes
-        self._free_workers = self._n_workers
+        self._running: set[_PoolJob] = set()
+        self._processes: set[Any] = set()  # the workers that have been seen alive
+        self._n_deaths = 0  # among those, since the last restart of lost jobs
         self._jobs_started = 0
         self._key = secrets.token_hex(8)  # under which the workers keep the function
         self._waiting: deque[_PoolJob] = deque()
@@ -66,10 +75,10 @@ class PoolExecutor(Executor):
         return job.future
 
     def _start_jobs(self) -> None:
-        while self._free_workers and self._waiting:
+        while len(self._running) < self._n_workers and self._waiting:
             job = self._waiting.popleft()
             if job.future.set_running_or_notify_cancel():
-                self._free_workers -= 1
+                self._running.add(job)
                 self._jobs_started += 1
                 self._send(job, with_function=self._jobs_started <= self._n_workers)
 
@@ -80,7 +89,8 @@ class PoolExecutor(Executor):
             function = job.function if with_function else None
             call = partial(_call_in_worker, self._key, function, job.arguments)
 
-        on_error = partial(self._finish, job.future.set_exception)
+        self._note_processes()
+        on_error = partial(self._finish, job, job.future.set_exception)
         try:
             self._pool.apply_async(call, callback=partial(self._receive, job), error_callback=on_error)
         except ValueError as error:  # the pool is closed
@@ -99,14 +109,44 @@ class PoolExecutor(Executor):
         if outcome is NotImplemented:  # the job went to a worker that lacks the function
             self._send(job, with_function=True)
         else:
-            self._finish(job.future.set_result, outcome)
+            self._finish(job, job.future.set_result, outcome)
 
-    def _finish(self, set_outcome: Callable[[Any], None], outcome: Any) -> None:
+    def _finish(self, job: _PoolJob, set_outcome: Callable[[Any], None], outcome: Any) -> None:
         """Complete a job's future, and give its worker the next job."""
-        set_outcome(outcome)
         with self._lock:
-            self._free_workers += 1
-            self._start_jobs()
+            if job in self._running:  # or else it was taken for lost, and has run twice
+                self._running.remove(job)
+                set_outcome(outcome)
+                self._start_jobs()
+
+    # A pool replaces a worker that has died, but never reports its job.
+
+    def _note_processes(self) -> None:
+        with self._lock:
+            self._processes.update(worker for worker in list(self._pool._pool) if worker.exitcode is None)
+
+    def restart_lost_jobs(self) -> None:
+        """Send the jobs of dead workers again. Which those are shows once all others have finished."""
+        with self._lock:
+            ended = {worker for worker in self._processes if worker.exitcode is not None}
+            self._processes -= ended
+            self._note_processes()
+            workers_retire = self._pool._maxtasksperchild is not None
+            self._n_deaths += sum(worker.exitcode != 0 or not workers_retire for worker in ended)
+            if len(self._running) > self._n_deaths:
+                return
+
+            self._n_deaths = 0
+            for job in list(self._running):
+                if job.attempts < MAX_ATTEMPTS:
+                    job.attempts += 1
+                    self._send(job, with_function=True)
+                else:
+                    error = BrokenProcessPool(
+                        f"{MAX_ATTEMPTS} workers of the pool have died at x = {job.arguments[0]}. If the "
+                        "model can crash, run it as a subprocess, and return NaN where that fails."
+                    )
+                    self._finish(job, job.future.set_exception, error)
 
 
 def _call_in_worker(key: str, function: Callable[..., Any] | None, arguments: tuple[Any, ...]) -> Any:
@@ -139,6 +179,10 @@ def workers_of(runner: Any) -> Workers | None:
         executor = client.get_executor(pure=False)
         return Workers(executor, count_dask_threads=lambda: sum(client.nthreads().values()))
     return None
+
+
+def is_dask_executor(executor: Executor) -> bool:
+    return any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__)
 
 
 def returns_each_value(runner: Any) -> bool:
@@ -180,6 +224,10 @@ class WaitLimits:
     deadline: float = np.inf  # of the limit on time
     seconds_allowed: float = np.inf  # by that limit, in all
 
+    def follow(self, allowance: Allowance) -> None:
+        self.deadline = allowance.deadline()
+        self.seconds_allowed = allowance.seconds_allowed()
+
     def grace_seconds(self) -> float:
         """How long running points are awaited after the deadline."""
         if self.slowest_seconds is None:
@@ -189,27 +237,31 @@ class WaitLimits:
 
 @dataclass
 class PointsInFlight:
-    """The points of one call, from their submission until their outcomes have been taken."""
+    """Points, from their submission until their outcomes have been taken."""
 
     workers: Workers
     limits: WaitLimits
-    on_outcome: Callable[[int, Any], None]  # gets each row with its outcome, which may be an error
-    pending: dict[Future[Any], int] = field(default_factory=dict)  # the row of each future not yet taken
+    on_outcome: Callable[[int, Any], None]  # gets each ticket with its outcome, which may be an error
+    pending: dict[Future[Any], int] = field(default_factory=dict)  # the ticket of each future not yet taken
     n_returned: int = 0
     _done: SimpleQueue[Future[Any]] = field(default_factory=SimpleQueue)
 
-    def submit(self, function: Callable[[Any], Any], X: Any) -> None:
-        timed_function = partial(_timed, function)
-        for row, x in enumerate(X):
-            future = self.workers.executor.submit(timed_function, x)
-            self.pending[future] = row
-            future.add_done_callback(self._done.put)
+    def submit(self, function: Callable[[Any], Any], x: Any, ticket: int) -> None:
+        future = self.workers.executor.submit(partial(_timed, function), x)
+        self.pending[future] = ticket
+        future.add_done_callback(self._done.put)
 
-    def arrivals(self) -> Iterator[None]:
+    def arrivals_in_time(self) -> Iterator[None]:
         """Take the outcomes until all are in or the time is over, and yield whenever some may have come."""
-        limits = self.limits
-        yield from self._arrivals_within(lambda: limits.deadline - time.time())
+        for _ in self._arrivals_within(lambda: self.limits.deadline - time.time()):
+            yield
+            executor = self.workers.executor
+            if isinstance(executor, PoolExecutor) and time.time() < self.limits.deadline:
+                executor.restart_lost_jobs()
 
+    def arrivals_in_grace(self) -> Iterator[None]:
+        """The same for the grace period, in which no further point begins."""
+        limits = self.limits
         # Dask would cancel the running jobs too, and drop their values.
         if self.workers.count_dask_threads is None:
             self._cancel_waiting()
@@ -251,11 +303,11 @@ class PointsInFlight:
     def _take_outcome(self, future: Future[Any]) -> None:
         if future not in self.pending:
             return
-        try:
+        # The job may have raised, its worker may have died, or it could not be sent.
+        outcome = CancelledError() if future.cancelled() else future.exception()
+        if outcome is None:
             outcome, seconds = future.result()
             self.limits.slowest_seconds = max(seconds, self.limits.slowest_seconds or 0)
-        except Exception as error:  # its worker died, or it could not be sent
-            outcome = error
 
         # The point stays pending until its outcome has been passed on, so that Ctrl-C cannot lose it.
         self.on_outcome(self.pending[future], outcome)
@@ -263,7 +315,7 @@ class PointsInFlight:
         self.n_returned += 1
 
     def _cancel_waiting(self) -> None:
-        self.pending = {future: row for future, row in self.pending.items() if not future.cancel()}
+        self.pending = {future: ticket for future, ticket in self.pending.items() if not future.cancel()}
 
 
 def _timed(function: Callable[[Any], Any], x: Any) -> tuple[Any, float]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +17,6 @@ from .._model.requests import Answer, Points
 from .._model.shape import Shape
 from .._problem.backend import keeping_backend
 from .._problem.designs import STANDARD_KEYS
-from .._problem.variables import as_numbers
 from .output_checks import checking_shapes, sparse_advice
 from .runner import CallProgress, note_vectorised_outputs, recording_call
 
@@ -67,25 +65,17 @@ def outputs_of(population: Population, shape: Shape) -> dict[str, Any]:
     """What has been set on evaluated individuals, in the form of pymoo's `out`."""
     further_keys = sorted(set(population[0].evaluated) - STANDARD_KEYS)
     keys = pymoo_keys(shape, gradients=True) + further_keys
-    return {key: population.get(key) for key in keys}
+    return {key: _column(population, key) for key in keys}
 
 
-def in_asked_order(problem: Any, told: Population, designs: Array) -> Population:
-    """The individuals of a tell(), in the order of the designs that were asked for."""
-    # Adding 0.0 turns -0.0 into 0.0, so that equal designs have equal bytes.
-    places_of_design = defaultdict(list)
-    for place, x in enumerate(as_numbers(problem, told.get("X"))):
-        places_of_design[(x + 0.0).tobytes()].append(place)
-
-    order = []
-    for x in designs:
-        places = places_of_design[(x + 0.0).tobytes()]
-        if places:
-            order.append(places.pop(0))
-
-    if not len(order) == len(told) == len(designs):
-        raise ValueError(f"tell() needs the {len(designs)} points of the last ask(), unchanged.")
-    return told[order]
+def _column(population: Population, key: str) -> Any:
+    try:
+        return population.get(key)
+    except ValueError as error:
+        raise ValueError(
+            f"{key} is missing at some of the points, or differs in shape between them. Evaluate each point "
+            "from ask() before you tell it, or tell them one by one."
+        ) from error
 
 
 def to_answer(shape: Shape, X: Array, out: Mapping[str, Any], *, gradients: bool) -> Answer:

@@ -12,9 +12,10 @@ import numpy as np
 from .._base.budget import Budget
 from .._base.table import Array, Integers, empty_cells, joined
 from .._model.batch import Batch
-from .._model.requests import Answer, Kind, Points, Request, Task
+from .._model.requests import Answer, Kind, Points, Request, Task, unevaluated
 from .._run import MethodRun, Snapshot
 from .cache import GenerationInputs
+from .late_points import LatePoints, Missing, rows_of
 
 MIN_PACKED_FLOATS = 2**16  # of an answer's points and values; packing a smaller one is not worth the time
 
@@ -51,7 +52,7 @@ class PackedProbes:
 
 
 class RecordedAnswer(NamedTuple):
-    """The complete answer to one request."""
+    """The answer to one request, with which the method has gone on."""
 
     n_probes: int  # its first points, which are no candidates for the front
     answer: Answer | PackedProbes
@@ -100,6 +101,13 @@ class ReplayJournal:
     batches: list[Batch] = field(default_factory=list)  # the parts so far of the pending request's answer
     offspring: Offspring | None = None  # of the last generation
     earlier_parts: tuple[Points, ...] = ()  # what this generation evaluated before its present part
+    has_handed_out: bool = False  # whether points of this generation have gone to the user or an executor
+
+    # For requests that are answered in part
+    late_at_start: LatePoints = field(default_factory=LatePoints.none)  # of this generation
+    late: LatePoints = field(default_factory=LatePoints.none)  # after the last answer
+    late_batches: list[Batch] = field(default_factory=list)  # those of `late` that have arrived since
+    has_freed_worker: bool = False  # whether one has returned since the last answer, ahead of others
 
     # For a run that another release began
     inherited_snapshot: Snapshot | None = None  # what it showed, until a generation of this release has ended
@@ -109,15 +117,24 @@ class ReplayJournal:
         # These are not fields, so a copy starts without them, and computes them when they are needed.
         self._suspended: _SuspendedTask | None = None
         self._snapshot: Snapshot | None = None
+        self._n_joined = 0  # answers, whose new points are in the table below
+        self._joined_points = self.run.no_points()
 
     def copy(self) -> ReplayJournal:
-        return replace(self, answers=list(self.answers), batches=list(self.batches))
+        return replace(
+            self, answers=list(self.answers), batches=list(self.batches), late_batches=list(self.late_batches)
+        )
 
     # Requests and answers
 
     @property
     def has_begun(self) -> bool:
         return bool(self.answers or self.batches)
+
+    @property
+    def is_suspended(self) -> bool:
+        """Whether the generation's task is under way, so that `pending` has nothing to compute."""
+        return self._suspended is not None
 
     @property
     def jacobian_keys(self) -> tuple[str, ...] | None:
@@ -139,7 +156,7 @@ class ReplayJournal:
                 run = run.with_hints(inputs.stored_hints, inputs.starts)
 
         has_changed = run is not self.run or inputs.budget != self.budget
-        self.budget = inputs.budget
+        self.budget = replace(inputs.budget, points_out=self.late.X if len(self.late) else None)
         if has_changed:
             self.run = run
             self._suspended = None
@@ -159,12 +176,19 @@ class ReplayJournal:
         """
         task = self.run.generation(self.budget)
         pending = _resume(task, None)
+        late = self.late_at_start
         for position, recorded in enumerate(self.answers):
-            answer = _as_answer_to(pending, recorded.answer)
+            answer = _as_answer_to(pending, recorded.answer, late)
             if answer is None:
                 del self.answers[position:]
+                self.late_batches = []
+                self._n_joined = 0
+                self._joined_points = self.run.no_points()
                 break
+            assert isinstance(pending, Request)
+            late = late.after(pending, answer)
             pending = _resume(task, answer)
+        self.late = late
         self.batches = [batch for batch in self.batches if _belongs_to(pending, batch)]
         return _SuspendedTask(task, pending)
 
@@ -174,23 +198,53 @@ class ReplayJournal:
             return np.arange(0)
         rows = np.arange(len(request.X))
         if self.batches and len(rows):
-            return np.delete(rows, self._answered_rows())
+            return np.delete(rows, rows_of(self.batches))
         return rows
 
-    def add(self, batch: Batch) -> None:
-        """Take a part of the pending request's answer."""
-        self.batches.append(batch)
+    def missing_late(self) -> list[Missing]:
+        """The late points that have not arrived."""
+        return self.late.missing(self.late_batches)
+
+    @property
+    def n_missing_late(self) -> int:
+        return len(self.late) - sum(map(len, self.late_batches))
+
+    def add(self, batch: Batch, *, is_late: bool = False) -> None:
+        """Take a part of the pending request's answer, or the values of some late points."""
+        batches = self.late_batches if is_late else self.batches
+        batches.append(batch)
         self._snapshot = None
 
+    def can_answer(self, request: Request) -> bool:
+        """Whether the method may go on from the pending request.
+
+        Cached values alone never lead to an answer in part, so that a run in whole batches stays one.
+        """
+        is_complete = not len(self.missing(request))
+        if request.waits:
+            return is_complete
+        return bool(self.late_batches or (self.batches and (is_complete or self.has_freed_worker)))
+
     def record(self, request: Request) -> None:
-        """Join the batches, which must be complete, and resume the method up to its next request."""
-        answer = self._joined_batches()
-        kept = PackedProbes.of(answer.points) if _is_worth_packing(request, answer) else answer
-        recorded = RecordedAnswer(request.probes, kept)
+        """Join the batches, and resume the method up to its next request."""
+        late_before = self.late
+        is_whole = request.waits or not (len(self.late) or len(self.missing(request)))
+        if is_whole:
+            answer = self._joined_batches()
+            kept = PackedProbes.of(answer.points) if _is_worth_packing(request, answer) else answer
+            recorded = RecordedAnswer(request.probes, kept)
+        else:
+            answer = self.late.answer_in_part(self.late_batches, self.batches)
+            recorded = RecordedAnswer(answer.n_probes, answer)
+        late = self.late.after(request, answer)
+        late_batches = self.late_batches if is_whole else []
 
         suspended = self._suspended
         self._suspended = None  # it stays so if the task raises, and `pending` then replays
         self.batches = []
+        self.late = late
+        self.late_batches = late_batches
+        self.has_freed_worker = False
         self.answers.append(recorded)
         self._snapshot = None
         try:
@@ -198,10 +252,8 @@ class ReplayJournal:
                 self._suspended = _SuspendedTask(suspended.task, _resume(suspended.task, answer))
         except ValueError:  # the method rejects the answer, so the user may mend the model and give another
             self.answers.pop()
+            self.late = late_before
             raise
-
-    def _answered_rows(self) -> Integers:
-        return np.concatenate([batch.rows for batch in self.batches])
 
     def _joined_batches(self) -> Answer:
         """The batches as one answer, in the order of the request's rows."""
@@ -211,7 +263,7 @@ class ReplayJournal:
             return Answer(self.run.no_points(), refusal=self.batches[-1].answer.refusal)
 
         answer = Answer.joined([batch.answer for batch in self.batches])
-        rows = self._answered_rows()
+        rows = rows_of(self.batches)
         is_in_order = (rows[:-1] < rows[1:]).all()
         return answer if is_in_order else answer.at(rows.argsort())
 
@@ -220,7 +272,7 @@ class ReplayJournal:
     def continued(self, run: MethodRun) -> ReplayJournal:
         """The journal after a part of a generation, which has ended with this state."""
         parts = (*self.earlier_parts, self.new_points())
-        return ReplayJournal(run, offspring=self.offspring, earlier_parts=parts)
+        return replace(self._following(run), earlier_parts=parts)
 
     def closed(self, run: MethodRun | None) -> ReplayJournal:
         """The journal after a generation, which has ended with a new state or was cut short by a limit."""
@@ -228,7 +280,17 @@ class ReplayJournal:
         offspring = Offspring(joined([*self.earlier_parts, self.new_points()]), earlier_digests)
         if run is None:
             return replace(self, offspring=offspring)
-        return ReplayJournal(run, offspring=offspring)
+        return replace(self._following(run), offspring=offspring)
+
+    def _following(self, run: MethodRun) -> ReplayJournal:
+        """A new journal for the next state. The late points pass on to it."""
+        return ReplayJournal(
+            run,
+            offspring=self.offspring,
+            late_at_start=self.late,
+            late=self.late,
+            late_batches=list(self.late_batches),
+        )
 
     def redirected(self, change: Callable[[Any], MethodRun]) -> ReplayJournal:
         """The journal of a changed run, which keeps the points of an unfinished generation."""
@@ -254,21 +316,27 @@ class ReplayJournal:
 
     def new_points(self) -> Points:
         """The points that have been evaluated since the last complete state, probes aside."""
-        parts = [self.run.no_points()]
-        for n_probes, answer in self.answers:
-            if isinstance(answer, Answer):
-                parts.append(answer.points[n_probes:])
-        for batch in self.batches:
+        parts = [self._new_points_of_answers()]
+        for batch in [*self.batches, *self.late_batches]:
             if not batch.answer.refusal:
                 parts.append(batch.answer.points[batch.are_offspring])
         return joined(parts).without_jacobians()
+
+    def _new_points_of_answers(self) -> Points:
+        """Each answer is joined once, as each tell() shows the front and a generation may have thousands."""
+        parts = [self._joined_points]
+        for n_probes, answer in self.answers[self._n_joined :]:
+            if isinstance(answer, Answer):
+                parts.append(answer.points[n_probes:].without_jacobians())
+        self._n_joined, self._joined_points = len(self.answers), joined(parts)
+        return self._joined_points
 
     def shown_points(self) -> list[Points]:
         """The points that may yet appear in `pop`, `opt` or `off`."""
         parts = [self.run.evaluated_points(), self.run.unconfirmed(), self.new_points(), *self.earlier_parts]
         if self.offspring is not None:
             parts.append(self.offspring.points)
-        return parts
+        return [*parts, unevaluated(self.run.model.shape, self.late.X)]
 
     def evaluated(self) -> list[Points]:
         """The points of the answers that hold values, and those of the last state."""
@@ -289,12 +357,16 @@ def _resume(task: Task[MethodRun], answer: Answer | None) -> Request | MethodRun
         return stop.value
 
 
-def _as_answer_to(pending: Request | MethodRun, recorded: Answer | PackedProbes) -> Answer | None:
+def _as_answer_to(
+    pending: Request | MethodRun, recorded: Answer | PackedProbes, late: LatePoints
+) -> Answer | None:
     """The recorded answer, unpacked; or None if it answered another request than the pending one."""
     if not isinstance(pending, Request):
         return None
     if isinstance(recorded, PackedProbes):
         return recorded.unpacked(pending.X) if recorded.checksum == _checksum(pending.X) else None
+    if recorded.places is not None:
+        return recorded if late.could_have_given(pending, recorded) else None
     if recorded.refusal:
         return recorded if pending.kind.is_trace else None
     return recorded if np.array_equal(pending.X, recorded.points.X) else None

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class CallCutShort(BaseException):
 class _WorkerFailure:
     """An exception that one point has raised in a worker."""
 
-    error: Exception
+    error: BaseException
     traceback_text: str = ""  # a pickle drops the error's own traceback
 
     def raise_again(self) -> None:
@@ -74,8 +75,8 @@ class CallProgress:
     def note_started(self, count: int) -> None:
         self.n_started = (self.n_started or 0) + count
 
-    def note_outcome(self, row: int, outcome: Outputs | _WorkerFailure | Exception) -> None:
-        if isinstance(outcome, Exception):
+    def note_outcome(self, row: int, outcome: Outputs | _WorkerFailure | BaseException) -> None:
+        if isinstance(outcome, BaseException):
             self.failures[row] = _WorkerFailure(outcome)
         elif isinstance(outcome, _WorkerFailure):
             self.failures[row] = outcome
@@ -116,8 +117,6 @@ def recording_call(problem: Any, evaluator: Any, count: int, progress: CallProgr
     """
     n_eval_before = evaluator.n_eval
     n_run = count
-    # The methods visit bounds on purpose and handle what is not finite, so NumPy need not warn.
-    no_warnings: dict[str, Any] = {kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
 
     with ExitStack() as stack:
         token = _current_call.set(progress)
@@ -128,7 +127,7 @@ def recording_call(problem: Any, evaluator: Any, count: int, progress: CallProgr
                 stack.enter_context(replacing_attribute(layer, "elementwise_runner", runner))
 
         try:
-            with np.errstate(**no_warnings):
+            with quiet_numpy():
                 yield
         except BaseException as error:
             if progress.n_started is not None:
@@ -141,6 +140,12 @@ def recording_call(problem: Any, evaluator: Any, count: int, progress: CallProgr
                 evaluator.n_eval = n_eval_before
             else:  # a custom evaluator may have counted the points already
                 evaluator.n_eval = max(evaluator.n_eval, n_eval_before + n_run)
+
+
+def quiet_numpy() -> np.errstate:
+    """The methods visit bounds on purpose and handle what is not finite, so NumPy need not warn."""
+    no_warnings: dict[str, Any] = {kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
+    return np.errstate(**no_warnings)
 
 
 def _is_pymoo_shape_error(error: BaseException) -> bool:
@@ -236,8 +241,10 @@ def _run_on_workers(
     """Run the points on a pool or a cluster, and note each one as it arrives."""
     in_flight = PointsInFlight(workers, progress.wait_limits, on_outcome=progress.note_outcome)
     try:
-        in_flight.submit(_PointFunction(function, returns_errors=True), X)
-        for _ in in_flight.arrivals():
+        point_function = _PointFunction(function, returns_errors=True)
+        for row, x in enumerate(X):
+            in_flight.submit(point_function, x, ticket=row)
+        for _ in chain(in_flight.arrivals_in_time(), in_flight.arrivals_in_grace()):
             if in_flight.pending:
                 progress.on_arrival(progress)
     finally:

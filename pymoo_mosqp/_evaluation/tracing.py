@@ -56,6 +56,8 @@ def why_not_traced(algorithm: Any, *, is_asked: bool) -> str:
     problem = algorithm.problem
     if has_parallel_runner(problem):
         return "a trace cannot pass through a parallel runner"
+    if algorithm.executor is not None:
+        return "an executor cannot carry a trace"
     if not is_default_evaluator(algorithm.evaluator):
         return "a trace would hide its points from the custom Evaluator"
     overrides_evaluate = getattr(problem.evaluate, "__func__", None) is not Problem.evaluate

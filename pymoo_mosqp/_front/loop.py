@@ -17,7 +17,7 @@ from .._base.table import empty_cells
 from .._model.noise.solver_jumps import LINE_COST
 from .._model.requests import Points, Task
 from .._sqp.iterates import Members, Status
-from . import focusing, opening, rescaling
+from . import focusing, opening, rescaling, spare_points
 from .filling import predictor, region_edges
 from .filling.region_edges import Focus
 from .filling.targets import Targets
@@ -53,7 +53,7 @@ class FrontRun(FrontState):
         work = Work(self.model, self.random, budget, spent=self.spent, batch=self.batch)
 
         # Spare points may hold failure codes, and the probes of a code need spare points in turn.
-        task = self.in_batches(self._generation(work), work)
+        task = self.in_batches(spare_points.not_awaiting_spares(self._generation(work)), work)
         task = self.model.screened(task)
         task = self.in_batches(task, work)
         yield from work.accounted(task)

@@ -103,7 +103,7 @@ def confirm_hints(run: FrontState, work: Work) -> Task[None]:
     task = run.hints.confirmed(run.front, work)
     if _spare_points_would_miss(run) and not _awaits_trace(run, work) and _surrogate_pays(run, work):
         task = spare_points.in_batches(
-            task, work, lambda count: run.surrogate.propose(run.front, count, work.random())
+            task, work, lambda count: run.surrogate.propose(run.front, count, work.random(), work.points_out)
         )
     run.hints = yield from task
     run.absorb(work)
@@ -146,13 +146,17 @@ def _surrogate_pays(run: FrontState, work: Work) -> bool:
 
 
 def _evaluate_proposals(run: FrontState, work: Work) -> Task[None]:
-    """One batch of the surrogate's points, or as many as this generation must spend."""
+    """One batch of the surrogate's points, or as many as this generation must spend.
+
+    None of them is waited for: each worker that returns gets a new one.
+    """
     run.members = run.members[:0]
-    end = work.spent + max(1, work.generation_quota(run.pop_size))
+    quota = max(1, work.generation_quota(run.pop_size))
+    end = work.spent + max(1, work.in_whole_batches(quota))
     while work.spent < end:
-        wanted = work.batch or max(end - work.spent, run.surrogate.batch_size)
-        X = run.surrogate.propose(run.front, work.affords(wanted), work.random())
-        yield from work.evaluate(X)
+        wanted = work.idle_workers if work.batch else max(end - work.spent, run.surrogate.batch_size)
+        X = run.surrogate.propose(run.front, work.affords(wanted), work.random(), work.points_out)
+        yield from spare_points.not_awaiting_spares(work.evaluate(X), enough=0)
         run.absorb(work)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._base.budget import Budget
 from .._base.table import Array, joined
 from .._milp.program import Clock
 from .._model.model import Model
-from .._model.requests import Points, Task, unevaluated
+from .._model.requests import Answer, Points, Request, Task, unevaluated
 
 T = TypeVar("T")
 
@@ -45,15 +45,35 @@ class Work:
             request = next(task)
             while True:
                 answer = yield request
-                self.spent += len(answer.points)
-                self.budget = self.budget.less(len(answer.points))
-                if request.probes < len(request.X):
-                    self.new_points.append(
-                        answer.points_with_full_jacobians(self.model.shape)[request.probes :]
-                    )
+                self._account_for(request, answer)
                 request = task.send(answer)
         except StopIteration as stop:
             return stop.value
+
+    def _account_for(self, request: Request, answer: Answer) -> None:
+        """A point that stays out is paid for at once, and collected when it arrives."""
+        cost = len(answer.points)
+        n_probes = request.probes
+        if answer.places is not None:
+            cost = len(request.X)
+            n_probes = answer.n_probes
+            still_out = np.delete(np.vstack([self.points_out, request.X]), answer.places, axis=0)
+            self.budget = replace(self.budget, points_out=still_out)
+
+        self.spent += cost
+        self.budget = self.budget.less(cost)
+        if n_probes < len(answer.points):
+            self.new_points.append(answer.points_with_full_jacobians(self.model.shape)[n_probes:])
+
+    @property
+    def points_out(self) -> Array:
+        """The points of earlier requests whose values have yet to come."""
+        X = self.budget.points_out
+        return np.empty((0, self.model.shape.n_var)) if X is None else X
+
+    @property
+    def idle_workers(self) -> int:
+        return self.batch - len(self.points_out)
 
     def take_new_points(self) -> Points:
         """The points that have been evaluated since the last call, without the probes."""

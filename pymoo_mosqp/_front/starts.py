@@ -12,11 +12,12 @@ from .._model.observations import Observations
 from .._model.requests import Points, Task, unevaluated
 from .._model.scales.initial_factors import with_initial_factors
 from .._sqp.iterates import Members, Status
+from . import spare_points
 from .archive import Archive, first_copies
 from .box import Box
 from .equalities import Equalities, without_residuals
 from .front import Front
-from .further_starts import further_starts
+from .further_starts import MIN_STARTS, further_starts
 from .geometry import efficient, farthest_first, middle_of
 from .hints import Hints
 from .members import FrontMembers, Role
@@ -64,7 +65,10 @@ def evaluated(
 
     hints, checked, cached = yield from _check_hints(front, work, given.hints)
     is_new = (checked + cached).rows_at(candidates) < 0
-    yield from _evaluate_some(work, candidates[is_new], count)
+    task = _evaluate_some(work, candidates[is_new], count)
+    if for_surrogate or not given.are_the_users:  # then no start matters more than another
+        task = spare_points.not_awaiting_spares(task, enough=MIN_STARTS)
+    yield from task
     points = checked + work.take_new_points() + given.stored
     unconfirmed = cached + given.stored_hints
 

@@ -2,6 +2,10 @@
 
 No method calls the problem. Each is a *task*: a generator that yields "these points are needed" and
 is sent their values. So the same code serves ``minimize``, ask and tell, and parallel runners.
+
+With `n_offsprings`, a batch may be answered *in part*, as soon as a worker is free. Its other points stay
+out, and a later answer brings their values. Only `_front/spare_points.py` sends such requests, so every other
+task gets one point for each row that it has asked for.
 """
 
 from __future__ import annotations
@@ -108,6 +112,10 @@ class Request:
     spare: int = 0  # how many of the last rows are spare points, which only fill a batch
     multipliers: Array | None = None  # (k, n_rows) the weights of the outputs in each Hessian
     wants_outputs: bool = False  # whether the answer must hold the model's further outputs
+    # So many successful points of any request suffice, or else the rows that are not spare. With inf, those
+    # rows are needed in any case. With None, the spare points are waited for too.
+    enough: float | None = None
+    waits: bool = True  # if not, it may be answered in part
 
     @property
     def probes(self) -> int:
@@ -132,6 +140,9 @@ class Answer:
     keys: tuple[str, ...] = ()  # the outputs whose rows the points' Jacobians hold
     refusal: str = ""  # why the model cannot be traced; then there are no points
     outputs: tuple[Mapping[str, Any], ...] = ()  # each point's further outputs, if the request wants them
+    # For an answer in part
+    places: Integers | None = None  # of its points among those that were out, followed by the request's rows
+    n_probes: int = 0  # how many of its first points are probes
 
     @classmethod
     def joined(cls, answers: Sequence[Answer]) -> Answer:

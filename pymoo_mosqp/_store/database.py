@@ -12,7 +12,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import astuple, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._base.table import Array, batches, joined
 from .._model.shape import Shape
@@ -25,6 +25,8 @@ BUSY_SECONDS = 30  # to wait for another program that writes to the file
 MAX_QUERY_ARGUMENTS = 900  # older versions of SQLite allow 999
 FLOATS_PER_READ = 2**18  # when all rows are read, they come in parts of about this size
 USE_ANOTHER_FILE = "Give store= another file."
+# Only a store that has such rows has this table.
+CREATE_ROUNDS = "CREATE TABLE IF NOT EXISTS rounds (seed INTEGER, after INTEGER, PRIMARY KEY (seed, after))"
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,16 @@ class GenerationPlan:
     generations: float  # that were left
     known: int  # the id up to which the store's designs had been offered to it
     after: int  # the id of the run's last row before it; a run that has taken another path has another
+
+
+class Round(NamedTuple):
+    """A moment at which a run went on while points were still out: a row of the table `rounds`.
+
+    Its next requests depended on which values it had by then, so a replay must give it just those.
+    """
+
+    seed: int
+    after: int  # the id of the run's last row at that moment
 
 
 @contextmanager
@@ -157,12 +169,15 @@ class Database:
             yield database
             database.execute("COMMIT")
 
-    def add(self, records: list[Record], plans: Iterable[GenerationPlan]) -> range:
-        """Write new evaluations, and the plans that led to them. Returns the ids of the evaluations."""
+    def add(self, records: list[Record], plans: Iterable[GenerationPlan], rounds: list[Round]) -> range:
+        """Write new evaluations, with the plans and rounds that led to them. Returns the evaluations' ids."""
         with self._transaction() as database:
             previous_id = _last_id(database)
             _insert(database, "evaluations", records)
             database.executemany("REPLACE INTO generations VALUES (?, ?, ?, ?, ?, ?)", map(astuple, plans))
+            if rounds:
+                database.execute(CREATE_ROUNDS)
+                database.executemany("REPLACE INTO rounds VALUES (?, ?)", rounds)
         self.last_id = previous_id + len(records)
         return range(previous_id + 1, self.last_id + 1)
 
@@ -203,6 +218,14 @@ class Database:
         with _connected(self.path) as database:
             found = database.execute(query, (seed, generation, after)).fetchone()
         return None if found is None else GenerationPlan(*found)
+
+    def end_of_round(self, seed: int, row_id: int) -> int | None:
+        """The last row that this seed's run took in together with that one, if points stayed out."""
+        with _connected(self.path) as database:
+            if not _scalar(database, "SELECT count(*) FROM sqlite_master WHERE name = 'rounds'"):
+                return None
+            query = "SELECT min(after) FROM rounds WHERE seed = ? AND after >= ?"
+            return database.execute(query, (seed, row_id)).fetchone()[0]
 
     def rows_at(self, designs: Array) -> StoredRows:
         """The evaluations of these designs, the earliest first. A digest may also match another design."""

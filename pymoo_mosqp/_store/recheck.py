@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.table import Integers
 from .._model.agreement import FIRST_CHECKS, MAX_FIRST_REPEATS, AgreementCheck, Noise, as_text
 from .._model.batch import Batch
 from .._model.observations import Observations, Tolerance, have_failed
@@ -50,6 +51,8 @@ class Recheck:
         answered = all_values(store, stored_designs)
         tolerance = Tolerance.among(shape, answered.values[answered.are("design", "probe")])
         trust = _trust_in(answered, facts, writer.signature.model, tolerance)
+        if store.end_of_round(writer.signature.seed, 0) is not None:
+            trust = replace(trust, last_unordered=store.last_id)
         failure = latest_failure(store, answered, trust)
 
         earlier_checks = store.checks()
@@ -114,6 +117,10 @@ class Recheck:
                 self.failure_retried = Observations.of(self.failure.X, values[None], [outputs])
             else:
                 self.check.add(row, values, outputs)
+
+    def forget_asked(self, places: Integers) -> None:
+        """Take these rows out of the latest request, once they have been added ahead of the others."""
+        self.asked = np.delete(np.array(self.asked, dtype=int), places).tolist()
 
     def save_matches(self, writer: StoreWriter) -> None:
         """Save the hints that the model has reproduced.

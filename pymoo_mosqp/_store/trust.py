@@ -27,6 +27,7 @@ class Trust:
     recovered: int = 0  # the failures up to this id are void, as one of them has since succeeded
     last_hint: int = 0  # the id of the last row with another fingerprint
     other_bounds: int = 0  # the rows up to this id come from a run within other bounds
+    last_unordered: int = 0  # the id of the last row, if this seed's run has depended on the order of arrival
 
     def have_failed(self, rows: StoredRows) -> Mask:
         """A design or a probe is judged by its values, and any other row by its derivatives."""
@@ -53,5 +54,6 @@ class Trust:
         """The id up to which the rows of this run's seed count against its limit, even if it never uses them.
 
         A run cannot be replayed past a hint or a void failure, so it would not come to count them itself.
+        One that took its values as they arrived may well leave its old path, and must get no fresh budget.
         """
-        return max(self.last_hint, self.recovered)
+        return max(self.last_hint, self.recovered, self.last_unordered)

@@ -14,7 +14,7 @@ from typing import Any
 from .._model.batch import Batch
 from .._model.shape import Shape
 from .._problem.variables import describe_variables
-from .database import Database, GenerationPlan
+from .database import Database, GenerationPlan, Round
 from .fingerprint import DIGEST_LENGTH, ModelFingerprint, fingerprint
 from .lock import StoreLock, take_store
 from .rows import Record, as_records
@@ -71,11 +71,12 @@ def fingerprints_of(algorithm: Any, max_bytes: float = math.inf) -> list[ModelFi
 
 @dataclass(frozen=True)
 class PendingEntry:
-    """Something that waits to be written: either a batch of evaluations, or a generation's plan."""
+    """Something that waits to be written: a batch of evaluations, a generation's plan, or a round's end."""
 
     generation: int
     batch: Batch | None
     plan: GenerationPlan | None = None
+    round: Round | None = None
 
 
 @dataclass
@@ -153,8 +154,12 @@ class StoreWriter:
     def add(self, entry: PendingEntry) -> None:
         self.unsaved.append(entry)
 
+    def end_round(self, generation: int) -> None:
+        """Note that the run goes on with the rows so far, while other points are out."""
+        self.add(PendingEntry(generation, batch=None, round=Round(self.signature.seed, self.last)))
+
     def save(self) -> None:
-        """Write the unsaved entries. A plan alone is not written until the first rows that it leads to."""
+        """Write the unsaved entries. A plan or a round waits for the first rows that it leads to."""
         if any(entry.batch is not None for entry in self.unsaved):
             self._write()
 
@@ -162,14 +167,17 @@ class StoreWriter:
         store = self.open()
         records: list[Record] = []
         plans = []
+        rounds = []
         for entry in list(self.unsaved):
             if entry.batch is not None:
                 records.extend(self.signature.records(entry.batch, entry.generation))
             if entry.plan is not None:
                 plans.append(entry.plan)
+            if entry.round is not None:
+                rounds.append(entry.round)
 
         assert self._lock is not None
-        ids = self._lock.use(self.signature.run, lambda: store.add(records, plans))
+        ids = self._lock.use(self.signature.run, lambda: store.add(records, plans, rounds))
         self.unsaved.clear()
         self.mark_used(ids)
 

@@ -76,20 +76,20 @@ def test_the_slow_simulator_goes_on_after_a_kill(tmp_path):
 
     def rows(store):
         with closing(sqlite3.connect(tmp_path / store)) as database:
-            return database.execute(
-                "SELECT f0, f1, x0 FROM evaluations ORDER BY generation, x0, f0"
-            ).fetchall()
+            return database.execute("SELECT x0, x1, x2, x3, x4 FROM evaluations ORDER BY id").fetchall()
 
     with start("broken") as killed:
         for _ in range(4):  # the table's head, and the first generation
             killed.stdout.readline()
         os.killpg(killed.pid, signal.SIGKILL)
-    assert 8 <= len(rows("broken")) < 24
-    with start("broken") as again, start("whole") as whole:
-        assert "went on from its store" in again.stdout.read()
-        assert "Saved slow_simulator.png" in whole.stdout.read()
-    assert rows("broken") == rows("whole")
-    assert len(rows("whole")) == 24
+    finished = rows("broken")
+    assert 8 <= len(finished) < 24
+    with start("broken") as again:
+        output = again.stdout.read()
+    assert "went on from its store" in output
+    assert "Saved slow_simulator.png" in output
+    assert rows("broken")[: len(finished)] == finished
+    assert len(set(rows("broken"))) == len(rows("broken")) == 24
 
 
 def test_the_page_on_slow_simulators_quotes_its_example():

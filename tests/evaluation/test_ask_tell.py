@@ -146,7 +146,10 @@ def test_callbacks_and_history_run_once_a_generation():
         (lambda population: None, "evaluated population"),
         (lambda population: population, "F was never set"),
         (lambda population: population.set("F", np.ones((len(population), 3))), r"F has shape \(\d+, 3\)"),
-        (lambda population: Evaluator().eval(CutB(), population)[:-1], "points of the last ask"),
+        (
+            lambda population: Evaluator().eval(CutB(), population.set("X", population.get("X") / 2)),
+            "not out",
+        ),
         (lambda population: Evaluator().eval(CutB(), population)[[0] * len(population)], "of the last ask"),
         (lambda population: Evaluator().eval(B(), population), "G was never set"),
     ],

@@ -6,6 +6,7 @@ import pickle
 import signal
 import time
 import traceback
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from multiprocessing.pool import ThreadPool
 
@@ -21,6 +22,7 @@ from pymoo.parallelization.dask import DaskParallelization
 from pymoo.parallelization.joblib import JoblibParallelization
 from pymoo.parallelization.starmap import StarmapParallelization
 from runs import assert_same_run, both_methods, n_eval, stored_rows
+from slow_models import Logged
 
 from pymoo_mosqp import MOSQP, refine
 
@@ -232,6 +234,22 @@ def test_a_lost_point_holds_neither_the_run_nor_the_others(
     assert set(result.pop.get("X")[:, 0]) == set(STARTS[1:, 0])
     assert n_eval(result) == 10
     assert not has_store or len(stored_rows(tmp_path / "runs")) == 9
+
+
+def test_a_point_whose_worker_has_died_is_run_again(tmp_path):
+    with multiprocessing.get_context("spawn").Pool(2) as workers:
+        problem = Logged(tmp_path, "dies", 12, elementwise_runner=StarmapParallelization(workers.starmap))
+        result = minimize(problem, MOSQP(4), seed=1)
+    assert (tmp_path / "fault").exists()
+    assert_same_run(result, minimize(CutB(), MOSQP(4, gradient="forward"), seed=1))
+
+
+def test_a_point_that_kills_each_worker_is_an_error_that_keeps_the_others(tmp_path):
+    with multiprocessing.get_context("spawn").Pool(2) as workers:
+        problem = Stuck(tmp_path, "dies", elementwise_runner=StarmapParallelization(workers.starmap))
+        with pytest.raises(BrokenExecutor, match=r"have died at x = \[0\. 0\.\]") as caught:
+            minimize(problem, MOSQP(10, STARTS))
+    assert set(caught.value.mosqp_result.pop.get("X")[:, 0]) == set(STARTS[1:, 0])
 
 
 def test_ctrl_c_keeps_what_has_finished_and_begins_no_further_point():

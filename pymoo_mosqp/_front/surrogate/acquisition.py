@@ -47,6 +47,7 @@ class Acquisition:
     front: Front
     problem: PredictedProblem
     evaluated: Array  # the points that have been evaluated, in the cube
+    out: Array  # those that are being evaluated. They count as if their predictions had come true.
     rng: np.random.Generator
 
     def batch(self, count: int) -> Array:
@@ -66,6 +67,14 @@ class Acquisition:
         """Those of the evaluated efficient points, inside the region or not."""
         archive = self.front.archive
         return self.front.objectives(archive)[archive.efficient]
+
+    @cached_property
+    def _objectives_out(self) -> Array:
+        """Those that are predicted for the points that are out, and that still seem feasible."""
+        if not len(self.out):
+            return self._front_objectives[:0]
+        F, _, log_near_chance = self.problem.outcomes(self.out)
+        return F[log_near_chance >= MIN_LOG_CHANCE_FOR_RANGE]
 
     def _rays(self, F: Array, log_near_chance: Array) -> Rays:
         """Over the front, together with those of the predicted objectives F that are likely feasible.
@@ -139,7 +148,7 @@ class Acquisition:
         surface = rays.attainment_surface(evaluated if len(evaluated) else predicted)
         places = surface[: BASE_PLACES + PLACES_PER_POINT * count]
 
-        distances = distance_to(places, rays.scaled(evaluated))
+        distances = distance_to(places, rays.scaled(np.vstack([evaluated, self._objectives_out])))
         rows, _ = farthest_first(places, BASE_MEMBERS + count, distances)
         return places[rows]
 
@@ -159,10 +168,11 @@ class Acquisition:
         lead = lead_over(rays.scaled(F), rays.scaled(self._front_objectives))
         is_ahead = lead > 0
         volumes_ahead = rays.volumes(F[is_ahead])
-        covered = rays.volumes(self._front_objectives).max(axis=0, initial=0)
+        expected = np.vstack([self._front_objectives, self._objectives_out])
+        covered = rays.volumes(expected).max(axis=0, initial=0)
 
         novelty_rate = NOVELTY_GAIN / (1 - np.minimum(lead, 0) / NOVELTY_DEPTH) ** 2
-        distances = distance_to(V, self.evaluated)
+        distances = distance_to(V, np.vstack([self.evaluated, self.out]))
 
         chosen = []
         for _ in range(count):

@@ -139,6 +139,7 @@ class Surrogate:
     tuned_at: int = 0  # `seen` when the kernels were last fitted
     is_logarithmic: bool = False  # whether they take variables that span decades in log coordinates
     optimism: float = 0  # standard deviations by which the objectives are predicted below their means
+    n_out: int = 0  # points that were out beside its last choice
     progress: Progress = field(default_factory=Progress)
 
     @property
@@ -171,7 +172,9 @@ class Surrogate:
         if not len(feasible):
             return
         is_hit = lead_over(front.scaled(feasible), front.F[front.rows]) > 0
-        change = OPTIMISM_RATE * np.sqrt(len(feasible)) * (is_hit.mean() - TARGET_HIT_RATE)
+        # Points that return one by one must not move it further than they would as one batch.
+        weight = np.sqrt(len(feasible)) * np.sqrt(len(feasible) / (len(feasible) + self.n_out))
+        change = OPTIMISM_RATE * weight * (is_hit.mean() - TARGET_HIT_RATE)
         self.optimism = np.clip(self.optimism + change, *OPTIMISM_RANGE)
 
     def learn_hints(self, front: Front, hints: Points) -> None:
@@ -214,12 +217,14 @@ class Surrogate:
         # Even a slow surrogate keeps control if SQP has too little left to catch up.
         return steps_left(work) < MIN_STEPS_FOR_SQP or work.budget.generations < MIN_GENERATIONS_FOR_SQP
 
-    def propose(self, front: Front, count: int, rng: np.random.Generator) -> Array:
-        """`count` points to evaluate, in the user's variables."""
+    def propose(self, front: Front, count: int, rng: np.random.Generator, points_out: Array) -> Array:
+        """`count` points to evaluate beside those that are out, in the user's variables."""
         self.points = self.points[self._most_relevant(front, MAX_KEPT_POINTS)]
+        self.n_out = len(points_out)
         problem = self._predicted_problem(front, caution=rng.choice(CAUTION_CHOICES))
         evaluated = problem.cube.coordinates(self.points.X)
-        return Acquisition(front, problem, evaluated, rng).batch(count)
+        out = problem.cube.coordinates(points_out)
+        return Acquisition(front, problem, evaluated, out, rng).batch(count)
 
     def curvatures(self, front: Front) -> Cells:
         """A column for the archive, with the predicted Hessians where the first members will start."""
