@@ -22,8 +22,8 @@ T = TypeVar("T")
 Draw = Callable[[int], Array]  # gives that many spare points
 
 NO_ROW = -1  # marks a point that is out, but is none of the request's
-# Until a run has spent this share of its budget, no worker idles. From then on, the steps need the evaluations
-# more, and a request gets only as many spare points as whole batches would have.
+# Until a run has spent this share of its budget, no worker idles. From then on, the steps need the
+# evaluations more, and a request gets only as many spare points as whole batches would have.
 AMPLE_BUDGET_SHARE = 0.1
 
 
