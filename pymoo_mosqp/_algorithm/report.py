@@ -19,6 +19,18 @@ from .._sqp.iterates import Members, Status
 STATUS_NAMES = [status.name.lower() for status in Status]
 MAX_NAMED_CONSTRAINTS = 5  # of the violated ones, so that the message stays short
 
+# The legend above the table of verbose=True.
+COLUMN_MEANINGS = {
+    "n_gen": "generations so far",
+    "n_eval": "evaluations of the model so far, with those for gradients",
+    "n_nds": "feasible, non-dominated points: the front so far",
+    "moving": "points that will take a step in the next generation",
+    "cv_min": "the least violation of the constraints, which is 0 once a point is feasible",
+    "criticality": "how far the front's worst tested point is from optimal; new points may raise it",
+    "converged": "points of the front that passed a test that no nearby design is better",
+}
+LEGEND_ADVICE = "If cv_min ends above 0, or converged ends below n_nds, result.message says what to do."
+
 
 def verdict(snapshot: Snapshot, ending: str) -> tuple[bool, str]:
     """The result's `success` and `message`. `ending` says why the run stands where it does."""
@@ -97,28 +109,41 @@ def default_output() -> Output:
         Column("moving", width=6),
         Column("cv_min"),
         Column("criticality"),
+        Column("converged", width=9),
     ]
     output.filled_by_algorithm = True
     return output
 
 
 def fill_output(output: Output, snapshot: Snapshot) -> None:
-    """Set the columns that `default_output` has made."""
+    """Set the columns that `default_output` has made, and print their legend before the first row."""
+    if not output.is_initialized:
+        print(_legend())
+
     shape = snapshot.shape
     best = snapshot.members[snapshot.best]
     region_excess = snapshot.region.excess(best.values[:, : shape.n_obj])
     least_violation = float((shape.violation(best.values) + region_excess).min(initial=np.inf))
     criticalities = best.criticality[np.isfinite(best.criticality)]
+    has_front = least_violation == 0
+    converged = int((best.status == int(Status.CONVERGED)).sum())
 
     values = {
-        "n_nds": len(best) if least_violation == 0 else 0,
+        "n_nds": len(best) if has_front else 0,
         "moving": snapshot.moving,
         "cv_min": least_violation,
         "criticality": float(criticalities.max()) if len(criticalities) else None,
+        "converged": converged if has_front else 0,
     }
     for column in output.columns:
         if column.name in values:
             column.set(values[column.name])
+
+
+def _legend() -> str:
+    width = max(map(len, COLUMN_MEANINGS))
+    lines = [f"{name:<{width}}  {meaning}" for name, meaning in COLUMN_MEANINGS.items()]
+    return "\n".join([*lines, LEGEND_ADVICE])
 
 
 def attach_result(error: BaseException, algorithm: Any) -> None:

@@ -23,6 +23,9 @@ DISCRETE = (
 SINGLE_PRECISION = "The gradients have single precision, which limits the accuracy. Use double precision."
 NOISE = "The outputs are noisy: tighten the tolerances of any solver in the model, and return all digits."
 CONSTANT = "The outputs were equal at all starts. Check that the model uses its variables."
+NOTHING_FEASIBLE = (
+    "Check the constraints' signs and whether they can all hold, or pass a feasible design as sampling."
+)
 
 
 def on_hints(hints: Hints, shown: Array) -> list[str]:
@@ -43,6 +46,8 @@ def objectives_agree(front: Front) -> bool:
 def on_model(front: Front, *, has_solver_jumps: bool) -> list[str]:
     """What the model's nature means for the result."""
     sentences = []
+    if not front.archive.efficient.any():
+        sentences.append(NOTHING_FEASIBLE)
     if front.shape.is_mixed and len(front.rows):
         sentences.append(DISCRETE)
 

@@ -522,9 +522,16 @@ def test_verbose_prints_a_row_for_each_generation(method, capsys):
     result = minimize(CutB(), method(10, verbose=True), seed=1)
     lines = capsys.readouterr().out.splitlines()
     header, *rows = ([cell.strip() for cell in line.split("|")] for line in lines if "|" in line)
-    assert header == ["n_gen", "n_eval", "n_nds", "moving", "cv_min", "criticality"]
+    assert header == ["n_gen", "n_eval", "n_nds", "moving", "cv_min", "criticality", "converged"]
     assert [int(row[0]) for row in rows] == list(range(1, result.algorithm.n_gen))
     assert [float(cell) for cell in rows[-1][1:5]] == [n_eval(result), len(result.X), 0, 0]
+    assert int(rows[0][-1]) == 0
+    assert int(rows[-1][-1]) == (result.opt.get("status") == "converged").sum()
+
+    *legend, advice = (line for line in lines if "|" not in line and "==" not in line)
+    assert lines[: len(legend)] == legend
+    assert [line.split()[0] for line in legend] == header
+    assert "result.message" in advice
 
 
 def test_an_output_of_pymoo_can_be_used(capsys):
