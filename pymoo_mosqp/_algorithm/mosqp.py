@@ -39,6 +39,7 @@ from .._problem.size_limits import check_size
 from .._problem.variables import has_named_variables, require_searchable
 from .._run import MethodRun
 from .._sqp.iterates import Status
+from .._sqp.settings import DEFAULT_TOL
 from .driver import Driver
 from .options import (
     DEFAULT_METHOD_ONLY,
@@ -79,8 +80,9 @@ class MOSQP(Driver):
         "daqp", "piqp" or "osqp". "auto" takes DAQP for dense subproblems, and PIQP for sparse or very
         large ones.
     tol
-        A point has converged when its scaled criticality is at most this. For a linear model with
-        integers, that is the gap that HiGHS may leave, in shares of the front's range.
+        A point has converged when its scaled criticality is at most this. By default it is 1e-5, or 1e-4
+        if any gradient comes from differences. For a linear model with integers, it is the gap that HiGHS
+        may leave, in shares of the front's range.
     check_gradient
         Whether to check supplied gradients and Hessians against differences.
     explore
@@ -145,7 +147,7 @@ class MOSQP(Driver):
         sampling: Any = None,
         gradient: str | Callable[..., Any] = "auto",
         qp_solver: str = "auto",
-        tol: float = 1e-5,
+        tol: float | None = None,
         *,
         check_gradient: bool = True,
         explore: bool = True,
@@ -229,6 +231,9 @@ class MOSQP(Driver):
         names = PAPER_OPTIONS if self._method == "paper" else DEFAULT_OPTIONS
         return {name: getattr(self, name) for name in names}
 
+    def _tol(self) -> float:
+        return DEFAULT_TOL if self.tol is None else float(self.tol)
+
     def setup(self, problem: Any, **kwargs: Any) -> MOSQP:
         # pymoo writes the keywords of minimize() onto the algorithm, so they are options too.
         options = self._options()
@@ -296,7 +301,8 @@ class MOSQP(Driver):
             seed=seed,
             pop_size=int(self.pop_size),
             qp_solver=self.qp_solver,
-            tol=float(self.tol),
+            tol=self._tol(),
+            has_default_tol=self.tol is None,
             region=self._region(),
             are_given=are_given,
             are_designs=not isinstance(self.sampling, Sampling),
@@ -350,7 +356,7 @@ class MOSQP(Driver):
             seed=seed,
             pop_size=int(self.pop_size),
             qp_solver=self.qp_solver,
-            tol=float(self.tol),
+            tol=self._tol(),
             region=self._region(),
             r=self.r,
             beta=self.beta,
@@ -455,7 +461,8 @@ class MOSQP(Driver):
 
 
 def _check_options(options: Mapping[str, Any]) -> None:
-    check_values(options)
+    has_default_tol = options.get("tol") is None
+    check_values({**options, "tol": DEFAULT_TOL} if has_default_tol else options)
     # `check_values` leaves this out, as a baseline has an option `hessian` that is a name.
     hessian = options.get("hessian")
     if hessian is not None and not callable(hessian):

@@ -33,7 +33,6 @@ Phase = Callable[[Front, Work], Task[FrontMembers]]
 
 COARSE_FRONT_POINTS = 8  # for each objective but one; enough to show the front's shape to the search
 PREDICTED_SHARE = 0.4  # of the front: what is predicted before the first search, in case that spends a limit
-FEW_REFINED_SHARE = 0.25  # of the front; most of it will descend from fewer points, so they must be accurate
 MIN_LINES_LEFT = 10  # a look for solver jumps may cost a tenth of the evaluations that are left
 
 
@@ -214,7 +213,7 @@ class FrontRun(FrontState):
         front = self.front
         inner = front.refined[~self.archive.is_extreme[front.refined]]
         again = launched_at(front, inner, Role.DESCENT)
-        again.has_tight_tolerance[:] = len(again) < FEW_REFINED_SHARE * front.size
+        again.has_refined_parents[:] = True
 
         status = np.where(self.archive.refined, int(Status.UNREFINED), self.archive.status)
         self.archive = replace(self.archive, status=status)

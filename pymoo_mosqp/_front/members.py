@@ -39,9 +39,8 @@ class FrontMembers(Iterates):
         """New members at these points, with reference points (k, n_obj) in the user's units."""
         count, n_obj = reference.shape
 
-        # All other members descend from those that first reach the front, so these must be accurate.
         is_pioneer = role in (Role.DESCENT, Role.MINIMUM)
-        has_tight_tolerance = is_pioneer or role in (Role.EDGE, Role.RESTART)
+        has_refined_parents = role in (Role.TARGET, Role.CONTINUATION, Role.CORNER)
         slack = 0.0 if role in (Role.MINIMUM, Role.EDGE) else SLACK
 
         if role is Role.MINIMUM and n_obj > 1:
@@ -53,7 +52,7 @@ class FrontMembers(Iterates):
             points,
             reference,
             slack=np.full(count, slack),
-            has_tight_tolerance=np.full(count, has_tight_tolerance),
+            has_refined_parents=np.full(count, has_refined_parents),
             is_minimum=seeks_one_objective,
             must_restore=np.full(count, is_pioneer),
             role=np.full(count, int(role)),

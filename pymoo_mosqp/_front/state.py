@@ -14,7 +14,7 @@ from .._model.observations import Observations
 from .._model.requests import Points, Task
 from .._run import MethodRun
 from .._sqp.iterates import Members, Status
-from .._sqp.settings import Settings
+from .._sqp.settings import DEFAULT_TOL_FOR_DIFFERENCES, Settings
 from . import remarks, rescaling, spare_points
 from .absorbing import absorbed
 from .archive import Archive
@@ -48,6 +48,7 @@ class FrontState(MethodRun):
     are_given: bool = True  # whether `starts` are the user's; if not, the run draws as many as it needs
     are_designs: bool = True  # whether the user listed them, as opposed to a pymoo Sampling
     explore: bool = True
+    has_default_tol: bool = False  # if so, `tol` holds only for exact derivatives
     wants_surrogate: bool | str = False  # or "auto", if the limit decides
     batch: int = 0  # points in each round, or 0 for any number
     settings: Settings = field(default_factory=Settings)
@@ -108,7 +109,7 @@ class FrontState(MethodRun):
         return Front(
             scaling=self.model.scaling,
             scales=self.scales,
-            settings=self.settings,
+            settings=self._present_settings(),
             archive=self.archive,
             members=self.members,
             pop_size=self.pop_size,
@@ -118,6 +119,12 @@ class FrontState(MethodRun):
             kept=self.kept,
             used_surrogate=bool(self.surrogate.kernels),
         )
+
+    def _present_settings(self) -> Settings:
+        uses_differences = not (self.model.is_exact or self.model.is_linear)
+        if self.has_default_tol and uses_differences:
+            return replace(self.settings, tol=DEFAULT_TOL_FOR_DIFFERENCES)
+        return self.settings
 
     def in_batches(self, task: Task[T], work: Work) -> Task[T]:
         """The task, with its requests cut and filled to the user's size of a batch, if there is one."""

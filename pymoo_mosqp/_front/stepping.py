@@ -77,7 +77,7 @@ def _most_promising(members: FrontMembers, count: int) -> Integers:
 
 def _forget_misleading_hessians(members: FrontMembers) -> None:
     """Inherited quasi-Newton Hessians that have not served take longer to unlearn than new ones to learn."""
-    has_inherited = members.are(Role.TARGET) & ~members.has_tight_tolerance
+    has_inherited = members.are(Role.TARGET) & members.has_refined_parents
     for row in np.flatnonzero(has_inherited & (members.steps == MAX_INHERITED_STEPS)):
         if isinstance(members.curvature[row], DenseCurvature):
             members.curvature[row] = None
@@ -137,7 +137,7 @@ def _are_premature(front: Front, work: Work, members: FrontMembers) -> Mask:
     if not first_member_moves or work.is_short_of_generations(front.pop_size):
         return np.zeros(len(members), dtype=bool)
 
-    lacks_refined_parents = members.are(Role.TARGET) & members.has_tight_tolerance
+    lacks_refined_parents = members.are(Role.TARGET) & ~members.has_refined_parents
     return lacks_refined_parents & members.moving & (members.gain < NEAR_FRONT_GAIN)
 
 

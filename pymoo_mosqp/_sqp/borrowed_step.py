@@ -9,10 +9,10 @@ from .._model.requests import Task
 from .directions import learnt_hessians, solve_with_pauses
 from .feasibility import Evaluate
 from .iterates import AnyIterates, Iterates
+from .kkt import kkt_errors
 from .linearisation import Linearisation, linearise
 from .merit import decayed_penalties, merit_at, updated_penalties
 from .settings import Frame
-from .stopping import kkt_errors
 
 
 def step_with_borrowed_jacobians(

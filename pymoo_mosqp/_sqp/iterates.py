@@ -74,7 +74,7 @@ class Iterates(Members):
     fixed_objectives: Array  # (k, n_obj) values that objectives must have exactly when it stops, or NaN
     slack: Array  # how far beside its reference point it may stop, in the objectives' scales
     rho: Array  # the augmentation coefficient
-    has_tight_tolerance: Mask  # whether it goes on until an objective of weight rho shows in its residual
+    has_refined_parents: Mask  # whether it set out between points at which other members had stopped
     is_minimum: Mask  # whether it seeks an individual minimum, so that rho shrinks while it holds it back
     is_limited_by_rho: Mask  # whether rho still held it back when it stopped
 
@@ -101,7 +101,7 @@ class Iterates(Members):
             "fixed_objectives": np.full(reference.shape, np.nan),
             "slack": np.zeros(count),
             "rho": np.full(count, Settings.rho),
-            "has_tight_tolerance": np.ones(count, dtype=bool),
+            "has_refined_parents": np.zeros(count, dtype=bool),
             "is_minimum": np.zeros(count, dtype=bool),
             "is_limited_by_rho": np.zeros(count, dtype=bool),
             "must_restore": np.ones(count, dtype=bool),

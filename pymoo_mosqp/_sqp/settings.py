@@ -8,6 +8,10 @@ from .._base.table import Array, Mask
 from .._model.scales.scaling import Scaling
 from .._model.shape import Shape
 
+DEFAULT_TOL = 1e-5
+# The default where gradients come from differences. A further digit would cost a third more evaluations, and
+# gain only about the square of this in the objectives.
+DEFAULT_TOL_FOR_DIFFERENCES = 1e-4
 FIXED_OBJECTIVE_NOISE_FACTOR = 4  # times its noise: a further allowance for a fixed objective
 
 
@@ -18,7 +22,7 @@ class Settings:
     Objectives are measured in their scales, steps in scaled variables, and constraints as distances in those.
     """
 
-    tol: float = 1e-5  # the largest criticality of a converged point
+    tol: float = DEFAULT_TOL  # the largest criticality of a converged point
     qp_solver: str = "auto"
 
     # --- The subproblem
@@ -35,6 +39,9 @@ class Settings:
     first_radius: float = 1.0
     # After a full step, the radius is at least this multiple of it. The usual 2 is slow to cross decades.
     radius_growth: float = 4.0
+    # Inherited Hessians get this multiple of residual / radius on their diagonal. So a step in a direction
+    # without curvature goes at most half of the way to the edge of the trust region.
+    damping: float = 2.0
 
     # --- The line search
 

@@ -221,7 +221,8 @@ def _test_convergence(frame: Frame, members: Iterates, solution: Solution) -> Ve
         verdict = judge(frame, members, aggregate, direction.multipliers, kink_offset=offset)
         members.bundle[:] = local.bundles_with_shares(members.bundle, direction)
     else:
-        verdict = judge(frame, members, local, direction.multipliers)
+        changes = np.where(direction.solved[:, None], local.changes(direction.step), np.nan)
+        verdict = judge(frame, members, local, direction.multipliers, changes=changes)
 
     members.criticality[:] = verdict.criticality
     members.multipliers[direction.solved] = (direction.multipliers / local.units)[direction.solved]

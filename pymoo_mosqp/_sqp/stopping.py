@@ -18,14 +18,12 @@ import numpy as np
 
 from .._base.table import Array, Integers, Mask, Table
 from .iterates import Iterates, Status
+from .kkt import kkt_errors
 from .line_search import Outcome, SearchStart
 from .linearisation import Linearisation, infeasibility
 from .merit import Penalties, merit_noise, penalty_term
 from .settings import Frame
 
-# In scaled variables. A variable this close to its bound counts towards the gap, and not the residual.
-ACTIVE_BOUND_DISTANCE = 1e-4
-MIN_OBJECTIVE_WEIGHT_SUM = 0.5  # beyond rho; the sum is 1 in a solved subproblem, and 0 after a failed one
 GAP_NOISE_FACTOR = 4  # times the merit's noise: the part of the gap that noise excuses
 NOISY_ERROR_FACTOR = 3  # times the error of its measurement: the largest criticality of a noisy point
 MAX_EXCUSED_ERROR = 0.1  # a larger error of the gradients would excuse any point, so such a member steps on
@@ -95,17 +93,24 @@ def judge(
     members: Iterates,
     local: Linearisation,
     multipliers: Array,
+    *,
     kink_offset: Array | None = None,
+    changes: Array | None = None,
 ) -> Verdict:
     """The test of convergence. It holds for any multipliers of the right signs, wherever they came from.
 
     At a kink, the gradients come from points nearby, and `kink_offset`, (k,), is what that adds to the gap.
+    `changes`, (k, n_rows), are those of the levels that the next step promises, or NaN. They help to decide
+    whether a member goes on, and never its status.
     """
     if kink_offset is None:
         kink_offset = np.zeros(len(local))
         is_feasible = _are_all_but_feasible(frame, local)
     else:
         is_feasible = frame.feasible(local.values)  # a projection would know only one side of the kink
+
+    if changes is None:
+        changes = np.full(multipliers.shape, np.nan)
 
     # However narrow a region is, "converged" means the same there as on the whole front.
     n_obj = frame.shape.n_obj
@@ -127,68 +132,38 @@ def judge(
         residual=residual,
         kink_offset=kink_offset,
         status=status_on_stopping(frame, members, optimality),
-        passes=_have_nothing_to_gain(frame, members, multipliers, optimality),
+        passes=_have_nothing_to_gain(frame, members, multipliers, optimality, changes),
     )
 
 
-def kkt_errors(
-    local: Linearisation, multipliers: Array, n_obj: int, size: Array | float = 1.0
-) -> tuple[Array, Array]:
-    """The residual of stationarity and the complementarity gap, each (k,), for multipliers (k, n_rows).
-
-    With the Lagrangian's gradient l = sum_i multiplier_i grad level_i:
-
-        residual = the norm of l over the variables that no bound holds
-        gap      = sum_i |multiplier_i level_i| + sum over the others of |l| times the distance to the bound
-
-    Both are 0 at a KKT point. In the residual, each entry of l is divided by `size`, (k, 1), or by the
-    objectives' own terms in that entry where those are larger. Neither error involves B, so a poor curvature
-    cannot make a point look converged.
-    """
-    gradient = local.rows.weighted(multipliers)
-    room_downhill = np.where(gradient > 0, -local.lower, local.upper)
-    is_at_bound = room_downhill <= ACTIVE_BOUND_DISTANCE
-
-    objective_slopes = np.abs(local.rows.first_rows(n_obj))
-    objective_terms = (multipliers[:, None, :n_obj] @ objective_slopes)[:, 0]
-    free_gradient = np.where(is_at_bound, 0, gradient)
-    residual = np.linalg.norm(free_gradient / np.maximum(size, objective_terms), axis=1)
-
-    # The share rho of an objective's weight belongs to the augmentation, and not to that objective's row.
-    row_multipliers = multipliers.copy()
-    row_multipliers[:, :n_obj] -= local.rho[:, None]
-    levels = local.levels
-    row_gaps = np.where(np.isfinite(levels), np.abs(row_multipliers * levels), 0)
-    bound_gaps = np.where(is_at_bound, np.abs(gradient) * room_downhill, 0)
-    gap = row_gaps.sum(axis=1) + bound_gaps.sum(axis=1)
-
-    # Without weight on the objectives, as after a failed QP, the conditions say nothing about them.
-    weighs_objectives = row_multipliers[:, :n_obj].sum(axis=1) > MIN_OBJECTIVE_WEIGHT_SUM
-    return np.where(weighs_objectives, residual, np.inf), gap
-
-
 def _have_nothing_to_gain(
-    frame: Frame, members: Iterates, multipliers: Array, optimality: Optimality
+    frame: Frame, members: Iterates, multipliers: Array, optimality: Optimality, changes: Array
 ) -> Mask:
     """Marks the members that may stop now.
 
-    This asks more than `converged` does where an objective has a small weight, or is fixed. It asks less
-    where the gradients' error hides whatever is left to gain.
+    This asks more than `converged` does where an objective has a small weight or is fixed, and where the next
+    step promises much. It asks less where the gradients' error hides whatever is left to gain.
     """
     settings = frame.settings
     n_obj = frame.shape.n_obj
-
-    lightest_weight = np.maximum(multipliers[:, :n_obj].min(axis=1), members.rho)
-    weight_to_resolve = np.where(members.has_tight_tolerance, members.rho, lightest_weight)
-    residual_tolerance = settings.tol * np.minimum(1, weight_to_resolve / settings.small_objective_weight)
-
     excused_error = np.minimum(optimality.gradient_error, MAX_EXCUSED_ERROR)
-    is_stationary = optimality.residual <= np.maximum(residual_tolerance, excused_error)
     is_critical = optimality.criticality <= np.maximum(settings.tol, excused_error)
+
+    # A light objective hardly shows in the residual. But refined parents have explored the directions that it
+    # alone feels, so the next step of their child shows what is left.
+    lightest_weight = np.maximum(multipliers[:, :n_obj].min(axis=1), members.rho)
+    residual_tolerance = settings.tol * np.minimum(1, lightest_weight / settings.small_objective_weight)
+    is_stationary = optimality.residual <= np.maximum(residual_tolerance, excused_error)
+    largest_fall = -changes[:, :n_obj].min(axis=1)
+    is_stationary |= members.has_refined_parents & (largest_fall <= settings.tol)
+
+    # On the floor of a flat valley, a small residual may hide a gain. Like the gap, that is an error in F.
+    promised_gain = -(multipliers * changes).sum(axis=1)
+    is_promising = (settings.gap_weight * promised_gain > settings.tol) & (excused_error <= settings.tol)
 
     fixed_errors = np.abs(members.values[:, :n_obj] - members.fixed_objectives)  # NaN where none is fixed
     misses_fixed_objective = (fixed_errors > frame.fixed_objective_tolerances).any(axis=1)
-    return optimality.is_feasible & is_stationary & is_critical & ~misses_fixed_objective
+    return optimality.is_feasible & is_stationary & is_critical & ~is_promising & ~misses_fixed_objective
 
 
 def _are_all_but_feasible(frame: Frame, local: Linearisation) -> Mask:

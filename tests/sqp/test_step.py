@@ -15,6 +15,7 @@ from pymoo_mosqp._sqp.directions import solve_subproblems
 from pymoo_mosqp._sqp.feasibility import least_violation
 from pymoo_mosqp._sqp.hessians import dense, large
 from pymoo_mosqp._sqp.iterates import Iterates
+from pymoo_mosqp._sqp.kkt import kkt_errors
 from pymoo_mosqp._sqp.linearisation import linearise
 from pymoo_mosqp._sqp.merit import Penalties, capped_max, merit, updated_penalties
 from pymoo_mosqp._sqp.qp import sparse_solver
@@ -24,7 +25,6 @@ from pymoo_mosqp._sqp.qp.large_subproblem import ONLY_MEMBER, ReducedSubproblem
 from pymoo_mosqp._sqp.qp.sparse_subproblem import SparseSubproblem
 from pymoo_mosqp._sqp.qp.subproblem import DenseSubproblems
 from pymoo_mosqp._sqp.settings import Frame, Settings
-from pymoo_mosqp._sqp.stopping import kkt_errors
 
 
 @pytest.fixture(autouse=True, scope="module")

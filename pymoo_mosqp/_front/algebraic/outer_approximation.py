@@ -25,7 +25,7 @@ from .master_problem import MasterProblem
 
 # What a member keeps when it moves to other integers
 KEPT_COLUMNS = (
-    "role", "slack", "has_tight_tolerance", "is_minimum", "fixed_objectives", "multipliers", "integer_search",
+    "role", "slack", "has_refined_parents", "is_minimum", "fixed_objectives", "multipliers", "integer_search",
 )  # fmt: skip
 
 

@@ -51,7 +51,8 @@ class Interpolations:
             return False
 
         self.tried += (int(start_digests[promising[0]]),)
-        yield from predicted(front, work, starts[promising[:1]])
+        first = starts[promising[:1]]
+        yield from predicted(front, work, first, first.interpolated(front))
         return True
 
 

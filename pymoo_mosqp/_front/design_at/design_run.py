@@ -76,7 +76,7 @@ class DesignRun(MethodRun):
             starts=past.starts,
             pop_size=1,
             qp_solver=past.qp_solver,
-            tol=past.tol,
+            tol=past.front.settings.tol,
             seed=past.seed,
             generations=max(1, past.generations),
             finished=not past.model.shape.n_var,

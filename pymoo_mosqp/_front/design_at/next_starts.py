@@ -137,7 +137,7 @@ class NextStarts:
         starts = start_points.around(front, aim)
         if starts is None:
             return at_points
-        points = yield from predicted(front, work, starts)
+        points = yield from predicted(front, work, starts, starts.interpolated(front))
         between_points = launched(front, starts, points, front.objectives(points), Role.EDGE)
         return between_points[points.finite] + at_points
 

@@ -11,6 +11,7 @@ from ..front import Front
 from ..geometry import lead_over
 from ..launch import PROJECTION_COST, jacobian_near, predicted, projected
 from ..spending import Work
+from .curved_starts import on_pareto_set
 from .surface import emptiest_starts
 from .targets import Targets, occupied
 
@@ -86,7 +87,7 @@ def predict(front: Front, work: Work, targets: Targets, count: int) -> Task[None
         size = max(front.size, len(rows) + count)
         starts = targets.curve(front, rows, F).starts(size)[0][:count]
     if len(starts):
-        yield from predicted(front, work, starts)
+        yield from predicted(front, work, starts, on_pareto_set(front, starts))
 
 
 def _project_members(front: Front, work: Work) -> Task[None]:

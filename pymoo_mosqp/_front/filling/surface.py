@@ -96,12 +96,14 @@ def room_needed(occupied: Array, size: int, count: int, *, n_justified: int) -> 
     return ROOM_MARGIN * surplus_factor * ousted_rooms
 
 
+def piece_distance(known: Array) -> float:
+    """How far a point must be from two or more `known` points, to lie on another piece than they do."""
+    to_neighbours, _ = KDTree(known).query(known, k=[2])  # the nearest point of all is the point itself
+    return float(PIECE_SPACINGS * np.quantile(to_neighbours, SPACING_QUANTILE))
+
+
 def shows_new_piece(F: Array, known: Array) -> bool:
     """Whether a row of F is much farther from the `known` points than those are from each other."""
     if not len(F) or len(known) < 2:
         return False
-    tree = KDTree(known)
-    to_neighbours, _ = tree.query(known, k=[2])  # the nearest point of all is the point itself
-    spacing = np.quantile(to_neighbours, SPACING_QUANTILE)
-    rooms, _ = tree.query(F)
-    return bool(rooms.max() > PIECE_SPACINGS * spacing)
+    return bool(distance_to(F, known).max() > piece_distance(known))

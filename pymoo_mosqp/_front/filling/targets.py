@@ -20,16 +20,21 @@ from ..members import MAX_WAITING_STEPS, SLACK, FrontMembers, Role
 from ..spending import Work
 from ..tabu import Tabu
 from .curve import Curve
-from .surface import OUTSIDE_PRIORITY, emptiest_starts, room_needed, shows_new_piece
+from .curved_starts import on_pareto_set
+from .surface import OUTSIDE_PRIORITY, emptiest_starts, piece_distance, room_needed, shows_new_piece
 
 # When a wave is launched, and how large it is
-MIN_REFINED_SHARE = 0.75  # of the occupied places: a wave that waits needs so many to be refined
-MEMBERS_PER_PLACE = 2  # new members for each occupied place, in one wave
+MIN_REFINED_SHARE = 0.9  # of the occupied places: a wave that waits needs so many to be refined
+# New members for each occupied place, in one wave. A member needs fewer steps the closer its neighbours are,
+# so small waves save evaluations, until members pass the test of convergence where they start.
+SLOW_GROWTH = 0.5
+FAST_GROWTH = 2
+MAX_EASY_STEPS = 0.5  # the mean over a wave's members, up to which the next wave may be large
 EXPECTED_STEPS = 1.5  # that the budget must pay for, for each member
 MAX_FRUITLESS_PER_POINT = 2  # of the front's size: members that may stop without making it any larger
 
 # Curves
-CURVE_SLACK_SHARE = 0.06  # of the gap that it halves: how far beside its target a member may stop
+CURVE_SLACK_SHARE = 0.12  # of the gap that it halves: how far beside its target a member may stop
 MIN_SLACK_GAP = 3  # in spacings; a narrower gap counts as this wide for the slack
 ISOLATION_SPACINGS = 1.5  # an unrefined point is isolated if it is farther from all occupied places
 
@@ -64,6 +69,7 @@ class Targets:
     fruitless_members: int = 0  # that have stopped since that number last rose
     repair_waves: int = 0  # on a surface that already had enough points, since its last piece was found
     points_before_piece: int = 0  # the refined points at that time
+    recent_steps: tuple[int, ...] = ()  # of each member that has stopped at a target since the last wave
 
     @classmethod
     def none(cls, n_obj: int) -> Targets:
@@ -110,6 +116,7 @@ class Targets:
         if count < 1:
             return front.members[:0]
 
+        self.recent_steps = ()
         if self.is_curve:
             return (yield from self._fill_curve(front, work, taken, count=count, waits=waits))
         return (yield from self._fill_surface(front, work, taken, count=count, waits=waits))
@@ -125,10 +132,8 @@ class Targets:
     def _wave_size(self, front: Front, work: Work, size: int, n_occupied: int) -> int:
         if work.is_short_of_generations(front.pop_size):
             wanted = front.size
-        elif self.is_curve and len(self.failed):  # a broken curve may have more breaks, so it grows slowly
-            wanted = n_occupied
         else:
-            wanted = MEMBERS_PER_PLACE * n_occupied
+            wanted = int(self._growth(work) * n_occupied)
 
         # The budget must also pay for the members that are still moving.
         n_moving = len(front.members)
@@ -137,6 +142,12 @@ class Targets:
         if size < front.size:
             return min(affordable, size - n_occupied)
         return min(affordable, front.size)  # a full front may still have gaps that are too wide
+
+    def _growth(self, work: Work) -> float:
+        if work.model.has_hessian:  # Newton's method needs few steps from any neighbour
+            return FAST_GROWTH
+        was_easy = len(self.recent_steps) > 0 and np.mean(self.recent_steps) <= MAX_EASY_STEPS
+        return FAST_GROWTH if was_easy else SLOW_GROWTH
 
     def _fill_curve(
         self, front: Front, work: Work, taken: Occupied, *, count: int, waits: bool
@@ -160,7 +171,7 @@ class Targets:
             return new
 
         chosen_starts = replace(starts, parents=taken.rows[starts.parents])[chosen]
-        points = yield from work.evaluate(chosen_starts.interpolated(front))
+        points = yield from work.evaluate(on_pareto_set(front, chosen_starts))
         narrowest_gap = max(widths[chosen].min(), MIN_SLACK_GAP * spacing)
         slack = min(SLACK, CURVE_SLACK_SHARE * narrowest_gap)
         return new + (yield from _members_for_targets(front, work, chosen_starts, points, slack=slack))
@@ -171,8 +182,11 @@ class Targets:
         """Members for the emptiest places."""
         n_occupied = len(taken.rows)
         if n_occupied >= front.size:
-            if self.repair_waves >= MAX_REPAIR_WAVES or front.is_moving(Role.TARGET):
+            if front.is_moving(Role.TARGET):
                 return front.members[:0]
+            if self.repair_waves >= MAX_REPAIR_WAVES:  # but the last search may yet find a piece
+                min_distance = piece_distance(taken.places)
+                return self._follow_isolated(front, front.unrefined, taken.places, min_distance)
             self._begin_repair_wave()
 
         max_members = max(front.size - n_occupied, front.size // REPAIR_DIVISOR)
@@ -218,7 +232,7 @@ class Targets:
         )
         if not len(starts):
             return front.members[:0]
-        points = yield from predicted(front, work, starts)
+        points = yield from predicted(front, work, starts, on_pareto_set(front, starts))
 
         # One empty place is as good as the next, so a point on the front is its own target.
         F = front.scaled(points)
@@ -281,6 +295,7 @@ class Targets:
         members = stopped[stopped.are(Role.TARGET)]
         if not len(members):
             return
+        self.recent_steps += tuple(members.steps.tolist())
 
         counted = np.isfinite(members.reference)
         targets = np.where(counted, members.reference, front.objectives(members))
@@ -378,8 +393,7 @@ def _members_for_targets(
 
     new = launched(front, starts, points, front.references(starts.places), Role.TARGET)
     new.slack[:] = slack
-    # Members with unrefined parents are among the first, so much of the front will descend from them.
-    new.has_tight_tolerance[:] = ~front.archive.refined[starts.parents].all(axis=1)
+    new.has_refined_parents[:] = front.archive.refined[starts.parents].all(axis=1)
     return (yield from corrected(front, work, starts, new))
 
 

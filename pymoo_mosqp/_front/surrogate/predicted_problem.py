@@ -137,7 +137,6 @@ class PredictedProblem:
             points,
             references,
             curvature=_as_curvatures(self.shape, points, self.processes.hessians(V)),
-            has_tight_tolerance=np.zeros(len(V), dtype=bool),
             must_restore=np.zeros(len(V), dtype=bool),
         )
 

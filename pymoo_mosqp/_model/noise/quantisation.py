@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._base.matrices import Matrix, dense
-from ..._base.table import Array, Mask
+from ..._base.table import EPSILON, Array, Mask
 from ..requests import Points, Task, values_at
 from ..scales.scaling import JacobianBlock, Scaling
 
@@ -16,6 +16,8 @@ MAX_TESTED_OUTPUTS = 32  # limits the probes; the objectives come first
 PROBE_DISTANCES = (0.4, 0.15)  # as shares of the box: where an output is evaluated again
 FLATNESS_STEP = 1e-8  # as a share of the box; finer quantisation shows as noise to any differences
 MIN_CHANGE_TO_NOISE = 100  # a change is real if it is this many times the noise
+# As a share of the value. Where a smooth output changes by less, rounding hides its slope over FLATNESS_STEP.
+MIN_RELATIVE_CHANGE = 4 * EPSILON / FLATNESS_STEP
 
 
 def find_quantisation(
@@ -32,6 +34,8 @@ def find_quantisation(
     tested = outputs[:MAX_TESTED_OUTPUTS]
     is_flat = (dense(jacobian[tested]) == 0) & shape.is_continuous  # (len(tested), n_var)
     noise = scaling.outputs.noise_or_rounding(point.values[0])[tested]
+    sizes = np.abs(point.values[0, tested])
+    min_change = np.maximum(MIN_CHANGE_TO_NOISE * noise, MIN_RELATIVE_CHANGE * sizes)
 
     # Outputs with the same flat variables form a group, which shares its probes.
     is_flat_in_group, group_of_output = np.unique(is_flat, axis=0, return_inverse=True)
@@ -51,7 +55,7 @@ def find_quantisation(
     earlier_values = [point.values[0, tested]]
     for distance in PROBE_DISTANCES:
         values = yield from values_at_distance(distance, is_candidate)
-        is_new_value = (np.abs(values - earlier_values) > MIN_CHANGE_TO_NOISE * noise).all(axis=0)
+        is_new_value = (np.abs(values - earlier_values) > min_change).all(axis=0)
         is_candidate &= is_new_value
 
         nearby_values = yield from values_at_distance(distance + FLATNESS_STEP, is_candidate)

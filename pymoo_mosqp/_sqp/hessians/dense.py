@@ -13,7 +13,7 @@ In the shapes below, k is the number of members, g that of each one's matrices, 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..._base.table import Array, Cells, Integers, Mask, Table, is_empty
 from ..._model.memory import dense_hessians
 from ..._model.shape import Shape
 from ..iterates import Iterates
+from ..kkt import kkt_errors
 from ..linearisation import Linearisation, constraint_residuals
 from ..nonsmooth.cuts import Cuts, CutSubproblems
 from ..qp.subproblem import DenseSubproblems, Subproblems
@@ -63,6 +64,7 @@ class DenseHessians:
     frame: Frame
     curvature: DenseCurvature
     X: Array  # (k, n) where the members are
+    damping: Array  # (k,) the multiple of the identity that is added to B
 
     @classmethod
     def of(cls, frame: Frame, members: Iterates, local: Linearisation) -> DenseHessians:
@@ -81,7 +83,7 @@ class DenseHessians:
         if is_new.any():
             prior_diagonals = initial_curvature(frame, local)[is_new, None] / local.scale_factors[is_new] ** 2
             curvature.hessians[is_new, PRIOR] = prior_diagonals[..., None] * np.eye(n)
-        return cls(frame, curvature, members.X.copy())
+        return cls(frame, curvature, members.X.copy(), damping(frame, members, local))
 
     def learn(self, members: Iterates, local: Linearisation) -> Cells:
         """Update the matrices by the change of each Jacobian since their last update.
@@ -116,6 +118,7 @@ class DenseHessians:
         weights = _lagrangian_weights(local.multipliers / local.units, n_output_hessians(shape))
         B = self._weighted_sum(weights)
         smooth = DenseSubproblems.of(shape, local, B, self.frame.settings.qp_solver)
+        smooth = replace(smooth, B=smooth.B + self.damping[:, None, None] * np.eye(shape.n_var))
         return CutSubproblems(smooth) if isinstance(local, Cuts) else smooth
 
     def violation_curvature(self, local: Linearisation, rows: Integers) -> Array | None:
@@ -174,6 +177,19 @@ def initial_curvature(frame: Frame, local: Linearisation) -> Array:
     """
     objective_slopes = local.rows.row_norms()[:, : frame.shape.n_obj]
     return np.maximum(1, objective_slopes.min(axis=1))
+
+
+def damping(frame: Frame, members: Iterates, local: Linearisation) -> Array:
+    """(k,): a multiple of the residual, for the members that set out between refined points.
+
+    Their Hessians were learnt elsewhere, and are least right in the flat directions of a narrow valley. A
+    long step in those would climb its walls. The term vanishes at a solution, so convergence stays fast
+    (Li, Fukushima, Qi and Yamashita, Computational Optimization and Applications 28, 2004).
+    """
+    residual, _ = kkt_errors(local, local.multipliers, frame.shape.n_obj)
+    residual = np.fmin(residual, members.criticality)  # poor guesses of the multipliers inflate it
+    is_damped = members.has_refined_parents & np.isfinite(residual)
+    return np.where(is_damped, frame.settings.damping * residual / local.radius, 0)
 
 
 def min_secant_step(local: Linearisation) -> Array:

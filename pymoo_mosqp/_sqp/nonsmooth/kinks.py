@@ -160,12 +160,12 @@ def _with_samples_beyond(
 def rows_to_check(frame: Frame, members: Iterates, local: Linearisation) -> Integers:
     """The members that have converged by differences, which may have straddled a kink.
 
-    A member with a loose tolerance is spared the probe if it has converged without taking a step.
+    A member with refined parents is spared the probe if it has converged without taking a step.
     """
     if isinstance(local, Cuts) or not frame.scaling.derivatives.differenced.any():
         return np.empty(0, dtype=int)
     is_converged = members.status == int(Status.CONVERGED)
-    return np.flatnonzero(is_converged & (members.has_tight_tolerance | (members.steps > 0)))
+    return np.flatnonzero(is_converged & (~members.has_refined_parents | (members.steps > 0)))
 
 
 def check_converged(
