@@ -318,7 +318,10 @@ class Search:
     def _gives_way_to_fine_front(self, front: Front, work: Work) -> bool:
         """Whether the turns after the first must wait until the front is built."""
         # With exact derivatives, and members that converge, the fine front costs less than most turns do.
-        if work.model.is_exact and has_certified_point(front) and not self.has_seen_fine_front:
+        # Newton's steps are trusted to converge, and a turn beside them would be credited with their gains.
+        takes_newton_steps = work.model.has_hessian and len(front.members) > 0
+        members_converge = takes_newton_steps or has_certified_point(front)
+        if work.model.is_exact and members_converge and not self.has_seen_fine_front:
             return True
         if not self._may_spend_limit(work):
             return work.has_limit  # which is on time, and may run out before a dear model has its front
