@@ -9,6 +9,7 @@ import numpy as np
 from ..._base.matrices import MAX_DENSE_VARIABLES
 from ..._base.table import Array, Cells, Integers, Mask, is_empty
 from ..._model.requests import Points, Task
+from ..hessians.dense import DenseCurvature
 from ..iterates import AnyIterates, Iterates, Status
 from ..line_search import Outcome, SearchStart
 from ..linearisation import Linearisation
@@ -78,6 +79,8 @@ def update_bundles(
     for i in np.flatnonzero(~is_empty(members.bundle)):
         step_length = np.abs(search.direction.step[i]).max()
         members.bundle[i] = pruned(frame, members.bundle[i], outcome.points[i : i + 1], step_length)
+        if members.bundle[i] is None:
+            members.curvature[i] = _without_jacobian(members.curvature[i])
 
     has_bundle = ~is_empty(members.bundle)
     has_new_piece &= has_bundle
@@ -88,6 +91,13 @@ def update_bundles(
     members.idle_steps[has_new_piece & has_room] = 0
     has_distant_sample = verdict.kink_offset > frame.settings.tol**2
     return has_room & (has_new_piece | has_distant_sample)
+
+
+def _without_jacobian(curvature: DenseCurvature | None) -> DenseCurvature | None:
+    """For a member that leaves its kinks: a secant from their mean Jacobian would cross a jump."""
+    if curvature is None:
+        return None
+    return replace(curvature, jacobian=np.full_like(curvature.jacobian, np.nan))
 
 
 def _add_rejecting_kinks(
