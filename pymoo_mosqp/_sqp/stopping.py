@@ -22,7 +22,7 @@ from .kkt import kkt_errors
 from .line_search import Outcome, SearchStart
 from .linearisation import Linearisation, infeasibility
 from .merit import Penalties, merit_noise, penalty_term
-from .settings import Frame
+from .settings import DEFAULT_TOL, Frame
 
 GAP_NOISE_FACTOR = 4  # times the merit's noise: the part of the gap that noise excuses
 NOISY_ERROR_FACTOR = 3  # times the error of its measurement: the largest criticality of a noisy point
@@ -152,7 +152,8 @@ def _have_nothing_to_gain(
     # A light objective hardly shows in the residual. But refined parents have explored the directions that it
     # alone feels, so the next step of their child shows what is left.
     lightest_weight = np.maximum(multipliers[:, :n_obj].min(axis=1), members.rho)
-    residual_tolerance = settings.tol * np.minimum(1, lightest_weight / settings.small_objective_weight)
+    light_tolerance = min(settings.tol, DEFAULT_TOL) * lightest_weight / settings.small_objective_weight
+    residual_tolerance = np.minimum(settings.tol, light_tolerance)
     is_stationary = optimality.residual <= np.maximum(residual_tolerance, excused_error)
     largest_fall = -changes[:, :n_obj].min(axis=1)
     is_stationary |= members.has_refined_parents & (largest_fall <= settings.tol)

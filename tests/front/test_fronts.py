@@ -203,7 +203,7 @@ def test_many_variables_off_their_bounds_with_a_constraint():
     def function(X):
         return columns(X**2 @ weights, (X - 1) ** 2 @ weights, X[:, 0] - 0.5)
 
-    result = solve(Formula(function, n, n_ieq=1), pop_size=10)
+    result = solve(Formula(function, n, n_ieq=1), pop_size=10, tol=1e-5)
     assert count(result, "converged") == 10
     assert np.ptp(result.X[:, 1:], axis=1).max() < 1e-3
     np.testing.assert_allclose(result.X[:, 0], np.minimum(result.X[:, 1], 0.5), atol=1e-3)

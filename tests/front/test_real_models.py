@@ -128,7 +128,7 @@ BLURRED = {
 @pytest.mark.parametrize("kind", BLURRED)
 def test_noise_gives_a_front_that_does_not_claim_convergence(kind):
     def run(seed):
-        result = solve(Formula(BLURRED[kind]), seed=seed)
+        result = solve(Formula(BLURRED[kind]), seed=seed, tol=1e-5)
         assert_b_front(result.X, 0.06, points=40)  # so far off, a point loses about the largest noise
         assert count(result, "converged") == 0
         assert count(result, "noisy") >= 80
@@ -182,7 +182,7 @@ def test_objectives_that_explode_away_from_the_front():
 
 @pytest.mark.parametrize("stretch", [1e-2, 1e3])
 def test_a_stretched_variable(stretch):
-    assert_b_front(solve(Formula(lambda X: b(X * [1, stretch]))).X)
+    assert_b_front(solve(Formula(lambda X: b(X * [1, stretch])), tol=1e-5).X)
 
 
 def test_poor_conditioning_across_the_axes():
