@@ -3,10 +3,26 @@
 from __future__ import annotations
 
 from .._base.table import Array
+from .._run import Snapshot
 from .._sqp.iterates import Status
 from .front import Front
 from .hints import Hints
 
+# How far to trust the points of each status. Other remarks advise on noise, and explain `time_limit`.
+STATUS_MEANINGS = {
+    Status.CONVERGED: "Converged points passed a test that no nearby design is better in every objective.",
+    Status.NOISY: "Noisy points are as good as the noise lets us measure.",
+    Status.STALLED: (
+        "Stalled points could be neither improved nor confirmed: see if the model has a cusp or fails there."
+    ),
+    Status.STEP_LIMIT: "Points at step_limit ran out of steps: start another run from result.X.",
+    Status.FAILED: "Failed points have no finite gradient: narrow the bounds to where the model has one.",
+    Status.MOVING: "Moving points have steps left to take.",
+    Status.UNREFINED: "Unrefined points are untested, and may lie behind the true front.",
+}
+REFINE = "refine(result)"
+ALL_FAILED = "Narrow the bounds to where the model is defined."
+NOT_PROVED_GLOBAL = "A better front may still lie far away: to search longer, pass a large ('n_eval', N)."
 ONLY_SURROGATE = (
     "A surrogate chose the points, and the limit left no room to test them for convergence. "
     "refine(result) goes on to do so."
@@ -26,6 +42,25 @@ CONSTANT = "The outputs were equal at all starts. Check that the model uses its 
 NOTHING_FEASIBLE = (
     "Check the constraints' signs and whether they can all hold, or pass a feasible design as sampling."
 )
+
+
+def on_statuses(snapshot: Snapshot) -> list[str]:
+    """What each status on the front means, and how to go on from unfinished points."""
+    shape = snapshot.shape
+    best = snapshot.members[snapshot.best]
+    if not len(best):
+        return [ALL_FAILED] if len(snapshot.members) else []
+
+    is_feasible = shape.violation(best.values) == 0
+    is_in_region = snapshot.region.contains(best.values[:, : shape.n_obj])
+    statuses = {Status(status) for status in best.status[is_feasible & is_in_region]}
+    sentences = [meaning for status, meaning in STATUS_MEANINGS.items() if status in statuses]
+
+    has_unfinished_points = Status.MOVING in statuses or Status.UNREFINED in statuses
+    is_already_advised = any(REFINE in remark for remark in snapshot.remarks)
+    if has_unfinished_points and not snapshot.finished and not is_already_advised:
+        sentences.append(f"{REFINE} goes on from them.")
+    return sentences
 
 
 def on_hints(hints: Hints, shown: Array) -> list[str]:

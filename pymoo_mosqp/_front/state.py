@@ -12,7 +12,7 @@ from .._base.table import Array, Integers, joined
 from .._model.noise.solver_jumps import SolverJumps
 from .._model.observations import Observations
 from .._model.requests import Points, Task
-from .._run import MethodRun
+from .._run import MethodRun, Snapshot
 from .._sqp.iterates import Members, Status
 from .._sqp.settings import DEFAULT_TOL_FOR_DIFFERENCES, Settings
 from . import remarks, rescaling, spare_points
@@ -245,6 +245,11 @@ class FrontState(MethodRun):
     def progress(self) -> float:
         return min(1.0, float(self.archive.refined.sum() / self.front.size))
 
+    def snapshot(self) -> Snapshot:
+        """The statuses are explained in remarks, which a checkpoint keeps as its own release wrote them."""
+        snapshot = super().snapshot()
+        return replace(snapshot, remarks=remarks.on_statuses(snapshot) + snapshot.remarks)
+
     def remarks(self) -> list[str]:
         sentences = self.model.codes.remarks()
         if self._shows_hints:
@@ -260,6 +265,8 @@ class FrontState(MethodRun):
         sentences += doubts
         if self.search.evaluations:
             sentences.append(f"The search for other valleys tried {self.search.evaluations:,} points.")
+            if len(front.rows) and not self.search.has_local_fronts:
+                sentences.append(remarks.NOT_PROVED_GLOBAL)
         if self.generations > MAX_GENERATIONS or self.targets.has_given_up(front):
             sentences.append(remarks.GAVE_UP)
         if self.search.has_local_fronts and len(front.rows):
