@@ -213,7 +213,8 @@ class ReplayJournal:
         """Take a part of the pending request's answer, or the values of some late points."""
         batches = self.late_batches if is_late else self.batches
         batches.append(batch)
-        self._snapshot = None
+        if batch.are_offspring.any():  # probes change nothing that users see, and each tell() shows the front
+            self._snapshot = None
 
     def can_answer(self, request: Request) -> bool:
         """Whether the method may go on from the pending request.
@@ -246,12 +247,12 @@ class ReplayJournal:
         self.late_batches = late_batches
         self.has_freed_worker = False
         self.answers.append(recorded)
-        self._snapshot = None
         try:
             if suspended is not None:
                 self._suspended = _SuspendedTask(suspended.task, _resume(suspended.task, answer))
         except ValueError:  # the method rejects the answer, so the user may mend the model and give another
             self.answers.pop()
+            self._snapshot = None
             self.late = late_before
             raise
 
