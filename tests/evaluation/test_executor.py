@@ -157,7 +157,7 @@ with executor_of(sys.argv[1], folder) as pool:
 
 @pytest.mark.skipif(os.name != "posix", reason="it kills a group of processes")
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_killed_run_evaluates_only_its_unfinished_points_again(kind, tmp_path, threads):
+def test_a_killed_run_evaluates_only_its_unfinished_points_again(kind, tmp_path):
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *sys.path])}
     command = [sys.executable, "-c", KILLED_SCRIPT, kind, tmp_path]
     with subprocess.Popen(command, env=environment, start_new_session=True) as process:
@@ -169,13 +169,12 @@ def test_a_killed_run_evaluates_only_its_unfinished_points_again(kind, tmp_path,
     finished, begun_before = stored_points(store), begun(tmp_path)
     assert len(begun_before) - len(finished) <= WORKERS
 
-    problem = Logged(tmp_path, "hangs", 5, seconds=0.02)
-    result = on(threads, problem, ("n_eval", 30), surrogate=True, store=store)
+    subprocess.run([sys.executable, "-c", KILLED_SCRIPT, "threads", tmp_path], env=environment, check=True)
     begun_after = begun(tmp_path)[len(begun_before) :]
     assert len(begun_after) == 3 + 30 - len(finished)
     assert not set(begun_after[3:]) & set(finished)  # the first three are the store's checks
     assert set(begun_before) <= set(stored_points(store))
-    assert n_eval(result) == len(stored_rows(store)) == 30
+    assert len(stored_rows(store)) == 30
 
 
 def test_ctrl_c_cancels_the_points_that_have_not_begun():
