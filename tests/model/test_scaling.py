@@ -250,8 +250,9 @@ def test_bounds_that_span_decades_do_as_well_as_their_logarithms(seed):
         return ((Z[:, None] - [[-3, 1, -2], [1, -2, -2]]) ** 2).sum(2)
 
     low, high = np.array([-6.0, -4, -5]), np.array([2.0, 3, 1])
-    plain = solve(Formula(lambda X: bowls(np.log10(X)), 3, xl=10**low, xu=10**high), seed=seed, pop_size=20)
-    logarithms = solve(Formula(bowls, 3, xl=low, xu=high), seed=seed, pop_size=20)
+    options = {"seed": seed, "pop_size": 20, "tol": 1e-5}
+    plain = solve(Formula(lambda X: bowls(np.log10(X)), 3, xl=10**low, xu=10**high), **options)
+    logarithms = solve(Formula(bowls, 3, xl=low, xu=high), **options)
     assert count(plain, "converged") == 20
     np.testing.assert_allclose(np.sqrt(plain.F).sum(1), 5, rtol=1e-6)
     assert n_eval(plain) < 2 * n_eval(logarithms)

@@ -186,6 +186,8 @@ def damping(frame: Frame, members: Iterates, local: Linearisation) -> Array:
     long step in those would climb its walls. The term vanishes at a solution, so convergence stays fast
     (Li, Fukushima, Qi and Yamashita, Computational Optimization and Applications 28, 2004).
     """
+    if not members.has_refined_parents.any():
+        return np.zeros(len(members))
     residual, _ = kkt_errors(local, local.multipliers, frame.shape.n_obj)
     residual = np.fmin(residual, members.criticality)  # poor guesses of the multipliers inflate it
     is_damped = members.has_refined_parents & np.isfinite(residual)
