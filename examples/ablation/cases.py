@@ -110,6 +110,35 @@ def mixed_units():
     return Model(lambda X: inner.function(X / units), np.full(6, -1e3), np.full(6, 1e3))
 
 
+def classifier(n, groups=2):
+    """One linear classifier, and its loss in each group. The Pareto set is curved."""
+    rng = np.random.default_rng(5)
+    features = rng.normal(size=(groups, 150, n))
+    labels = np.sign((features @ rng.normal(size=(groups, n, 1)))[..., 0] + rng.normal(size=(groups, 150)))
+    margins = features * labels[..., None]
+
+    def function(X):
+        return [np.logaddexp(0, -X @ own.T).mean(1) + 1e-3 * bowl(X) for own in margins]
+
+    return in_box(function, n, reach=5, n_obj=groups)
+
+
+def decay_fit(terms=4):
+    """A sum of exponentials, fitted to two records. Its rates are hard to tell apart, so valleys are flat."""
+    times = np.linspace(0, 6, 60)
+
+    def curves(X):
+        rates = np.geomspace(0.3, 3, terms) * (0.5 + X[:, terms:])
+        return (X[:, :terms, None] * np.exp(-rates[..., None] * times)).sum(1)
+
+    first, second = curves(np.random.default_rng(6).uniform(0.1, 0.9, (2, 2 * terms)))
+
+    def function(X):
+        return [bowl(curves(X) - first), bowl(np.log((curves(X) + 0.05) / (second + 0.05)))]
+
+    return Model(function, np.zeros(2 * terms), np.ones(2 * terms))
+
+
 def with_a_well(n=3):
     """The first objective has a deep well that no line along an axis leads to from the two bowls' set."""
     u, v, centre = frame(n, 1), frame(n, 2), np.resize([-0.7, 0.7], n)
@@ -146,6 +175,9 @@ ONE_VALLEY = {
     "Rotated ellipsoids, 1,000 evaluations": Case(lambda: pair(ellipsoid, ellipsoid, 10), 1_000),
     "Rotated ZDT1": Case(lambda: rotated_zdt(bowl, 12)),
     "Rotated 1-norm": Case(lambda: pair(lambda Z: np.abs(Z).sum(1), bowl, 6)),
+    "Two groups": Case(lambda: classifier(20)),
+    "Three groups": Case(lambda: classifier(8, groups=3)),
+    "Decay fit": Case(decay_fit),
     "Mixed units": Case(mixed_units),
     "Steep end": Case(lambda: Model(lambda X: [X[:, 0] ** 2, X[:, 0] ** -5], np.array([0.05]), np.ones(1))),
     "Ball": Case(on_a_ball),
