@@ -233,7 +233,7 @@ def test_without_a_number_of_workers_the_result_is_that_of_a_serial_run(executor
 def test_other_kinds_of_problems(make, options, source, threads):
     result = on(threads, make(), **options)
     assert source in result.message
-    assert count(result, "converged") + count(result, "noisy") >= 3  # the wrapper's kink may pass for noise
+    assert count(result, "converged") >= 3
     np.testing.assert_array_equal(result.F, Evaluator().eval(make(), Population.new(X=result.X)).get("F"))
 
 

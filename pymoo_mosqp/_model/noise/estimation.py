@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._base.table import EPSILON, Array, Mask
+from ..._base.table import EPSILON, Array, Integers, Mask
 from ..requests import Task, values_at
 from ..shape import Shape
 
@@ -19,6 +19,7 @@ NOISE_SPACINGS = (1e-6, 1e-4, 3e-3)  # in scaled variables; an output of few dig
 QUANTISATION_SPACINGS = (1e-5, 1e-4, 1e-3, 1e-2, 4e-2, 0.1)  # wider, until the line crosses enough steps
 LINE_OFFSET = 1e-2  # the line starts this far from x, which may lie on a kink or at a root's singular end
 MIN_TIES = SAMPLES_PER_LINE // 3  # so many pairs of equal neighbours show that the spacing is too fine
+MAX_SHARE_BEYOND_KINK = 1e-3  # of the noise on one stretch of a line; true noise is alike on the next
 NEAR_BOUND_DISTANCE = 0.25  # in scaled variables; a direction leads away from a bound that is nearer
 
 
@@ -66,10 +67,9 @@ def estimate_noise(
     `varies` marks the outputs that are known not to be constant. While one of those hardly changes along the
     line, it is sampled again at the next spacing. A sample with an output above `ceiling` counts as failed.
     """
-    noise = np.zeros(shape.n_rows)
-    is_pending = np.ones(shape.n_rows, dtype=bool)
-    for spacing in spacings:
-        distances = LINE_OFFSET + spacing * SAMPLE_PLACES
+
+    def on_stretch(distances: Array) -> Task[tuple[Array, Integers]]:
+        """Each output's noise there, and its pairs of equal neighbours."""
         samples = yield from values_at(shape.clip(x + distances[:, None] * direction))
         is_too_large = (np.abs(samples) > ceiling).any(axis=1)
         samples[is_too_large] = np.nan
@@ -77,10 +77,25 @@ def estimate_noise(
         sizes = np.nan_to_num(np.fmax.reduce(np.abs(samples), axis=0))
         rounding_errors = EPSILON * sizes / 2
         estimates = np.maximum(deviation(SAMPLE_PLACES, samples), rounding_errors)
-        noise[is_pending] = estimates[is_pending]
+        return estimates, (np.diff(samples, axis=0) == 0).sum(axis=0)
 
-        n_ties = (np.diff(samples, axis=0) == 0).sum(axis=0)
+    noise = np.zeros(shape.n_rows)
+    is_pending = np.ones(shape.n_rows, dtype=bool)
+    has_left_plateau = np.zeros(shape.n_rows, dtype=bool)
+    for spacing in spacings:
+        distances = LINE_OFFSET + spacing * SAMPLE_PLACES
+        estimates, n_ties = yield from on_stretch(distances)
+        noise[is_pending] = estimates[is_pending]
+        if spacing != spacings[0]:
+            has_left_plateau |= is_pending & (n_ties < SAMPLES_PER_LINE - 1)
+
         is_pending &= varies & (n_ties >= MIN_TIES)
         if not is_pending.any():
             break
+
+    # A plateau may end in a kink, as that of max(0, g) does. Beyond it, the output is then smooth.
+    if has_left_plateau.any():
+        beyond, n_ties = yield from on_stretch(distances[-1] + spacing * SAMPLE_PLACES)
+        was_kink = has_left_plateau & (n_ties == 0) & (beyond > 0) & (beyond < MAX_SHARE_BEYOND_KINK * noise)
+        noise[was_kink] = beyond[was_kink]
     return noise
