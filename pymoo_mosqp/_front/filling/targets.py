@@ -132,6 +132,8 @@ class Targets:
     def _wave_size(self, front: Front, work: Work, size: int, n_occupied: int) -> int:
         if work.is_short_of_generations(front.pop_size):
             wanted = front.size
+        elif size < front.size and work.has_budget:  # the run may end with little but this coarse front
+            wanted = size
         else:
             wanted = int(self._growth(work) * n_occupied)
 
