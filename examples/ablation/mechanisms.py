@@ -78,9 +78,6 @@ OF_THE_METHOD = {
     "Predictor steps": skipped("_front.filling.predictor.predict"),
     "Projected iterates": skipped("_front.filling.predictor._project_members"),
     "Inherited Hessians": lambda: patch.object(targets, "launched", launched_without_curvature),
-    "Both parents' Hessians": replaced(
-        "_front.launch._mean_curvatures", lambda front, starts, trust, donors: front.archive.curvature[donors]
-    ),
     "Damping": setting(damping=0),
     "Starts on a spline": replaced("_front.filling.curved_starts.KERNELS", ()),
     "Small waves": replaced("_front.filling.targets.SLOW_GROWTH", targets.FAST_GROWTH),

@@ -27,7 +27,7 @@ COLUMN_MEANINGS = {
     "moving": "points that will take a step in the next generation",
     "cv_min": "the least violation of the constraints, which is 0 once a point is feasible",
     "criticality": "how far the front's worst tested point is from optimal; new points may raise it",
-    "converged": "points of the front that passed a test that no nearby design is better",
+    "converged": "points of the front that passed a test that no small step improves them",
 }
 LEGEND_ADVICE = "If cv_min ends above 0, or converged ends below n_nds, result.message says what to do."
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.table import Array, Cells, Integers, Table, cells, is_empty
+from .._base.table import Array, Integers, Table, cells, is_empty
 from .._model.derivatives.active_bounds import jacobians_at_active_bounds
 from .._model.requests import Points, Task
 from .._sqp.borrowed_step import step_with_borrowed_jacobians
@@ -73,7 +73,7 @@ def launched_at(front: Front, rows: Integers, role: Role, reference: Array | Non
 
 
 def launched(front: Front, starts: Starts, points: Points, reference: Array, role: Role) -> FrontMembers:
-    """Members at the starts' points, with their parents' multipliers, curvature and least rho."""
+    """Members at the starts' points, with their parents' multipliers and least rho, and one's curvature."""
     archive = front.archive
     trust = np.where(archive.is_extreme[starts.parents], EXTREME_PARENT_WEIGHT, 1)
     donors = _donors(front, starts.parents, trust)
@@ -81,7 +81,7 @@ def launched(front: Front, starts: Starts, points: Points, reference: Array, rol
     new = FrontMembers.towards(points, reference, role)
     new.rho[:] = archive.rho[starts.parents].min(axis=1)
     new.multipliers[:] = _mean_multipliers(front, starts, trust)
-    new.curvature[:] = _mean_curvatures(front, starts, trust, donors)
+    new.curvature[:] = archive.curvature[donors]
     new.bundle[:] = archive.bundle[donors]
 
     has_left_donor = (points.X != archive.X[donors]).any(axis=1)
@@ -95,21 +95,6 @@ def _donors(front: Front, parents: Integers, trust: Array) -> Integers:
     lacks_curvature = is_empty(front.archive.curvature[parents.ravel()]).reshape(parents.shape)
     best = np.where(lacks_curvature, 0, trust).argmax(axis=1)
     return parents[np.arange(len(parents)), best]
-
-
-def _mean_curvatures(front: Front, starts: Starts, trust: Array, donors: Integers) -> Cells:
-    """Each donor's curvature, with the mean of the parents' Hessians if all of those are dense."""
-    curvatures = front.archive.curvature[donors]
-    if starts.parents.shape[1] == 1:
-        return curvatures
-
-    weights = np.maximum(starts.weights, 0) * trust
-    weights /= weights.sum(axis=1, keepdims=True)
-    for i, of_parents in enumerate(front.archive.curvature[starts.parents]):
-        if all(isinstance(curvature, DenseCurvature) for curvature in of_parents):
-            mean = sum(weight * curvature.hessians for weight, curvature in zip(weights[i], of_parents))
-            curvatures[i] = replace(curvatures[i], hessians=mean)
-    return curvatures
 
 
 def _mean_multipliers(front: Front, starts: Starts, trust: Array) -> Array:

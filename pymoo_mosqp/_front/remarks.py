@@ -10,7 +10,7 @@ from .hints import Hints
 
 # How far to trust the points of each status. Other remarks advise on noise, and explain `time_limit`.
 STATUS_MEANINGS = {
-    Status.CONVERGED: "Converged points passed a test that no nearby design is better in every objective.",
+    Status.CONVERGED: "Converged points passed a test that no small step improves every objective.",
     Status.NOISY: "Noisy points are as good as the noise lets us measure.",
     Status.STALLED: (
         "Stalled points could be neither improved nor confirmed: see if the model has a cusp or fails there."

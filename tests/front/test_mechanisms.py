@@ -16,7 +16,7 @@ FIRST_SEED = 101  # apart from those of the table in the docs
 SEEDS, MANY_SEEDS = 6, 40
 NOISY = (
     "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES",
-    "Optimism", "Continuation", "Both parents' Hessians", "Damping",
+    "Optimism", "Continuation", "Damping",
 )  # fmt: skip
 VOLUME, GAP, COST, CONVERGED = range(4)
 
@@ -32,7 +32,6 @@ LOSSES = {
     "Predictor steps": ("Ball, 150 evaluations", VOLUME),
     "Projected iterates": ("Ball, 150 evaluations", VOLUME),
     "Inherited Hessians": ("Rotated ellipsoids", COST),
-    "Both parents' Hessians": ("Two groups", COST),
     "Damping": ("Decay fit", COST),
     "Starts on a spline": ("Two groups", COST),
     "Small waves": ("Two groups", COST),
