@@ -53,12 +53,12 @@ def launched_without_curvature(*args):
     return members
 
 
-def tuned_without_warp(self, U, y, centre, tuned=Kernel.tuned):
+def tuned_without_warp(self, U, y, centre, min_width, tuned=Kernel.tuned):
     with patch(
         "pymoo_mosqp._front.surrogate.kernel.np.quantile",
         lambda offsets, _: LINEAR_WARP_WIDTH * offsets.max(),
     ):
-        return tuned(self, U, y, centre)
+        return tuned(self, U, y, centre, min_width)
 
 
 def no_members(front, *args):

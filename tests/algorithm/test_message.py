@@ -10,7 +10,7 @@ from pymoo_mosqp import refine
 
 def test_a_good_run_says_what_converged_proves_and_what_it_does_not():
     message = solve(B(), pop_size=5).message
-    assert "Converged points passed a test that no small step improves them" in message
+    assert "Converged points passed a test that no small step improves" in message
     assert "A better front may still lie far away" in message
     assert "refine" not in message
     assert "Check" not in message

@@ -16,7 +16,7 @@ FIRST_SEED = 101  # apart from those of the table in the docs
 SEEDS, MANY_SEEDS = 6, 40
 NOISY = (
     "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES",
-    "Optimism", "Continuation", "Damping",
+    "Optimism", "Damping",
 )  # fmt: skip
 VOLUME, GAP, COST, CONVERGED = range(4)
 
@@ -36,7 +36,7 @@ LOSSES = {
     "Starts on a spline": ("Two groups", COST),
     "Small waves": ("Two groups", COST),
     "Borrowed Jacobians": ("Ball", COST),
-    "Continuation": ("ZDT3", GAP),
+    "Continuation": ("Steep end", GAP),
     "Isolated points": ("OSY", GAP),
     "Multistart": ("A well off the axes", VOLUME),
     "Starts without constraints": ("Power flow", VOLUME),
@@ -69,9 +69,6 @@ def test_more_is_lost_without_it_than_with_other_random_numbers(mechanism, ablat
     )
     for reference in whole, placebo:
         losses = effects.losses(reference, without)[:, measure]
-        if mechanism == "Continuation":
-            # With or without it, a few runs miss a piece of ZDT3, and their gaps would swamp the mean.
-            losses = np.sign(losses)
         mean, error = effects.interval(losses)
         assert mean > error
 
