@@ -9,8 +9,8 @@ from .._model.scales.scaling import Scaling
 from .._model.shape import Shape
 
 DEFAULT_TOL = 1e-5
-# The default where gradients come from differences. A further digit would cost a third more evaluations, and
-# gain only about the square of this in the objectives.
+# The default where gradients come from differences. A further digit costs about a quarter more evaluations,
+# and seldom changes an objective by more than 1e-6 of its range.
 DEFAULT_TOL_FOR_DIFFERENCES = 1e-4
 FIXED_OBJECTIVE_NOISE_FACTOR = 4  # times its noise: a further allowance for a fixed objective
 

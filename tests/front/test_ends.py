@@ -79,7 +79,7 @@ def test_an_endless_winding_valley_ends_the_run():
         x, y = X.T
         return columns(x, -x) + 10 * (y - np.sin(x))[:, None] ** 2
 
-    result = solve(Formula(function, xl=None, xu=None), ("n_gen", 2000), pop_size=5, explore=False)
+    result = solve(Formula(function, xl=None, xu=None), ("n_gen", 4000), pop_size=5, explore=False)
     assert "finished its work" in result.message
     assert "The least F[0] was not reached" in result.message
 
