@@ -92,3 +92,10 @@ def test_a_member_that_misses_a_linear_constraint_by_rounding_shows_no_local_fro
     m.co2 = pe.Objective(expr=0.3 * bought)
     for seed in range(1, 5):
         assert "local fronts" not in solve(PyomoProblem(m), seed=seed, pop_size=20, explore=False).message
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_last_digits_of_a_shared_minimum_show_no_local_front(seed):
+    result = solve(Formula(lambda X: X[:, :2] ** 2, 3), seed=seed, pop_size=30)
+    assert result.F.max() < 1e-12
+    assert "local fronts" not in result.message

@@ -24,6 +24,7 @@ from ..._model.requests import Points, Task
 from ..front import Front
 from ..geometry import MANY_OBJECTIVES, distance_to, farthest_first
 from ..members import FrontMembers, Role
+from ..objective_scales import RESOLUTION
 from ..spending import Work
 from ..tabu import Tabu
 from .building_blocks import origin_of_turn
@@ -153,7 +154,9 @@ class Search:
         new = yield from self._run(kind, front, work)
 
         # `front` is a snapshot, which does not hold this turn's points yet.
-        self.objectives_before_turn = front.objectives(front.archive)[front.refined]
+        # Its points may be off by the resolution of their scales, and a later zoom must not make that a gain.
+        errors = RESOLUTION * front.scales.current
+        self.objectives_before_turn = front.objectives(front.archive)[front.refined] - errors
         self.turns = (*self.turns, kind)
         self.turns_without_gain += 1
         self.evaluations += work.spent - spent_before
