@@ -177,7 +177,7 @@ def test_wide_or_missing_bounds(xl, xu):
 
 
 def test_objectives_that_explode_away_from_the_front():
-    assert_b_front(solve(Formula(lambda X: np.exp(b(X)), xl=-20.0, xu=20.0)).X)
+    assert_b_front(solve(Formula(lambda X: np.exp(b(X)), xl=-20.0, xu=20.0), tol=1e-5).X)
 
 
 @pytest.mark.parametrize("stretch", [1e-2, 1e3])

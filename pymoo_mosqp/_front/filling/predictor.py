@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._model.requests import Task
 from ..front import Front
-from ..geometry import lead_over
-from ..launch import PROJECTION_COST, jacobian_near, predicted, projected
+from ..geometry import distance_to, lead_over
+from ..launch import PROJECTION_COST, Starts, jacobian_near, predicted, projected
 from ..spending import Work
 from .curved_starts import on_pareto_set
 from .surface import emptiest_starts
@@ -25,6 +25,7 @@ MAX_POINTS = 50
 # When a limit is near
 MAX_RESERVE_SHARE = 0.25  # of a limit: the most that is kept for the points that the front lacks
 ENOUGH_UNREFINED = 1.5  # times pop_size: so many unrefined points are as good as a predicted front
+FILLED_DISTANCE = 0.25  # in spacings; a point so near a place fills it
 LAST_GENERATIONS = 2  # too few for a new member to stop in
 
 
@@ -72,6 +73,7 @@ def _lacking_points(front: Front) -> int:
 def predict(front: Front, work: Work, targets: Targets, count: int) -> Task[None]:
     """Interpolate up to `count` points in the widest gaps between the members and the refined points."""
     yield from _project_members(front, work)
+    is_last_chance = work.budget.pays_for(count) < count
     count = work.budget.pays_for(count)
     if not (front.has_gaps and count):
         return
@@ -85,9 +87,21 @@ def predict(front: Front, work: Work, targets: Targets, count: int) -> Task[None
         starts = emptiest_starts(rows, F, F, count, front.resolution, work.random())
     else:
         size = max(front.size, len(rows) + count)
-        starts = targets.curve(front, rows, F).starts(size)[0][:count]
+        curve = targets.curve(front, rows, F)
+        starts, _ = curve.starts(size)
+        if is_last_chance:
+            starts = _vacant_first(front, starts, spacing=curve.spacing(size))
+        starts = starts[:count]
     if len(starts):
         yield from predicted(front, work, starts, on_pareto_set(front, starts))
+
+
+def _vacant_first(front: Front, starts: Starts, spacing: float) -> Starts:
+    """The starts on a curve, with those last whose positions an earlier prediction has filled."""
+    assert front.axis is not None
+    axis = front.axis[:, None]
+    is_filled = distance_to(starts.places @ axis, front.F[front.rows] @ axis) < FILLED_DISTANCE * spacing
+    return starts[np.argsort(is_filled, kind="stable")]
 
 
 def _project_members(front: Front, work: Work) -> Task[None]:
