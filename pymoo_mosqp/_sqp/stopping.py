@@ -149,14 +149,18 @@ def _have_nothing_to_gain(
     excused_error = np.minimum(optimality.gradient_error, MAX_EXCUSED_ERROR)
     is_critical = optimality.criticality <= np.maximum(settings.tol, excused_error)
 
-    # A light objective hardly shows in the residual. But refined parents have explored the directions that it
-    # alone feels, so the next step of their child shows what is left.
+    # A light objective hardly shows in the residual. A member without refined parents may be far from its
+    # best in that one, so a looser `tol` spares it nothing here.
+    tol = np.where(members.has_refined_parents, settings.tol, min(settings.tol, DEFAULT_TOL))
     lightest_weight = np.maximum(multipliers[:, :n_obj].min(axis=1), members.rho)
-    light_tolerance = min(settings.tol, DEFAULT_TOL) * lightest_weight / settings.small_objective_weight
-    residual_tolerance = np.minimum(settings.tol, light_tolerance)
+    residual_tolerance = np.minimum(settings.tol, tol * lightest_weight / settings.small_objective_weight)
     is_stationary = optimality.residual <= np.maximum(residual_tolerance, excused_error)
+
+    # On the rim of a surface, an objective has the weight rho alone. Refined parents have explored the
+    # directions that only it feels, so the next step of their child shows what is left.
+    is_on_rim = (n_obj > 2) & (lightest_weight <= members.rho)
     largest_fall = -changes[:, :n_obj].min(axis=1)
-    is_stationary |= members.has_refined_parents & (largest_fall <= settings.tol)
+    is_stationary |= is_on_rim & members.has_refined_parents & (largest_fall <= settings.tol)
 
     # On the floor of a flat valley, a small residual may hide a gain. Like the gap, that is an error in F.
     promised_gain = -(multipliers * changes).sum(axis=1)

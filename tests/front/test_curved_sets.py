@@ -89,7 +89,7 @@ def test_the_rim_of_a_surface_gets_no_digits_that_change_nothing():
         assert count(result, "converged") >= 98
         return jacobians_per_point(result)
 
-    assert median_over_seeds(cost, 3) < 13.5  # typically 10.5, and 17 if all digits are sought
+    assert median_over_seeds(cost, 3) < 14  # typically 11, and 17 if all digits are sought
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_a_steep_end_with_further_variables_and_an_equality():
         x, twin, rest = X.T
         return columns(x**2 + (rest - 0.3) ** 2, twin**-5, x - twin)
 
-    result = solve(Formula(function, 3, n_eq=1, xl=0.05, xu=1.0), pop_size=20)
+    result = solve(Formula(function, 3, n_eq=1, xl=0.05, xu=1.0), pop_size=20, tol=1e-5)
     assert np.ptp(result.X[:, 0]) > 0.949
     np.testing.assert_allclose(result.X[:, 2], 0.3, atol=1e-3)
 

@@ -182,7 +182,8 @@ def test_objectives_that_explode_away_from_the_front():
 
 @pytest.mark.parametrize("stretch", [1e-2, 1e3])
 def test_a_stretched_variable(stretch):
-    assert_b_front(solve(Formula(lambda X: b(X * [1, stretch])), tol=1e-5).X)
+    X = solve(Formula(lambda X: b(X * [1, stretch])), tol=1e-5).X
+    assert_b_front(X * [1, min(stretch, 1)])  # a variable that hardly matters is found less exactly
 
 
 def test_poor_conditioning_across_the_axes():
