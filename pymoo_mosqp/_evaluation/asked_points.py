@@ -34,18 +34,18 @@ class Matcher:
     def __init__(self, X: Array) -> None:
         self._rows: dict[bytes, deque[int]] = defaultdict(deque)
         for row, x in enumerate(X):
-            self._rows[_key(x)].append(row)
+            self._rows[point_key(x)].append(row)
 
     def take(self, points: Array) -> Integers:
         """For each point, the first unused row that holds it, or -1."""
         rows = []
         for x in points:
-            unused = self._rows[_key(x)]
+            unused = self._rows[point_key(x)]
             rows.append(unused.popleft() if unused else -1)
         return np.array(rows, dtype=int)
 
 
-def _key(x: Array) -> bytes:
+def point_key(x: Array) -> bytes:
     return (x + 0.0).tobytes()  # adding 0.0 turns -0.0 into 0.0, so that equal points have equal bytes
 
 

@@ -32,6 +32,7 @@ from .._store.rows import KINDS, StoredRows
 from .._store.trust import Trust
 from .._store.writer import PendingEntry, StoreWriter, fingerprints_of
 from .allowance import Allowance
+from .asked_points import point_key
 from .late_points import Missing
 
 KINDS_WITHOUT_DERIVATIVES = (Kind.VALUES, Kind.PROBES)
@@ -243,11 +244,10 @@ class DesignCache:
         found = store.rows_at(np.vstack(numbers))
         stored = found[self.trust.are_trusted(found)] + self.trusted_checks
 
-        # Adding 0.0 turns -0.0 into 0.0, so that equal designs have equal bytes.
         unused_places = defaultdict(list)
-        for place, (row_id, design) in enumerate(zip(stored.ids.tolist(), stored.X + 0.0)):
+        for place, (row_id, design) in enumerate(zip(stored.ids.tolist(), stored.X)):
             if row_id not in self.writer.used:
-                unused_places[design.tobytes()].append(place)
+                unused_places[point_key(design)].append(place)
         matches = [
             self._match_stored_rows(part, designs_of_part, stored, unused_places)
             for part, designs_of_part in zip(parts, numbers)
@@ -297,8 +297,8 @@ class DesignCache:
 
         place_of_row = {}
         replayed_ids = []
-        for row, design in zip(missing.rows.tolist(), numbers + 0.0):
-            at_design = unused_places.get(design.tobytes(), [])
+        for row, design in zip(missing.rows.tolist(), numbers):
+            at_design = unused_places.get(point_key(design), [])
             candidates = [place for place in at_design if _has_same_multipliers(request, row, stored, place)]
             replayable = [place for place in candidates if can_replay(place)]
             if replayable:

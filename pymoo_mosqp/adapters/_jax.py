@@ -299,8 +299,8 @@ def _in_groups(product: Callable[[Any], Any], vectors: Any) -> Any:
     import jax.numpy as jnp
 
     n_vectors, length = vectors.shape
-    n_groups = math.ceil(n_vectors / MAX_GROUP_SIZE)
-    group_size = math.ceil(n_vectors / n_groups)
+    group_size = rows_per_call(n_vectors, MAX_GROUP_SIZE)
+    n_groups = math.ceil(n_vectors / group_size)
     padded = jnp.pad(vectors, ((0, n_groups * group_size - n_vectors), (0, 0)))
     by_group = jax.lax.map(jax.vmap(product), padded.reshape(n_groups, group_size, length))
     return by_group.reshape(n_groups * group_size, -1)[:n_vectors]

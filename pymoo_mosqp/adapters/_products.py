@@ -20,9 +20,9 @@ DOUBLE_PRODUCT_ROUNDING = 1e-10  # relative to the sum of the sizes of a product
 SINGLE_PRODUCT_ROUNDING = 1e-5  # the same, in single precision
 
 
-def rows_per_call(n_rows: int) -> int:
+def rows_per_call(n_rows: int, max_rows: int = MAX_ROWS_PER_CALL) -> int:
     """The rows are shared out evenly, so that the last call needs little padding."""
-    n_calls = math.ceil(n_rows / MAX_ROWS_PER_CALL)
+    n_calls = math.ceil(n_rows / max_rows)
     return math.ceil(n_rows / n_calls)
 
 

@@ -54,6 +54,8 @@ def on_pareto_set(front: Front, starts: Starts) -> Array:
         rows = rows[converges]
         X[rows] = proposed[converges]
         max_changes[rows] = changes[converges]
+        if not len(rows):
+            break
     return X
 
 

@@ -73,8 +73,9 @@ def _lacking_points(front: Front) -> int:
 def predict(front: Front, work: Work, targets: Targets, count: int) -> Task[None]:
     """Interpolate up to `count` points in the widest gaps between the members and the refined points."""
     yield from _project_members(front, work)
-    is_last_chance = work.budget.pays_for(count) < count
-    count = work.budget.pays_for(count)
+    paid_for = work.budget.pays_for(count)
+    is_last_chance = paid_for < count
+    count = paid_for
     if not (front.has_gaps and count):
         return
 
