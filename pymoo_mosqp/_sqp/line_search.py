@@ -23,6 +23,8 @@ MIN_BACKTRACK_FACTOR = 0.1  # the safeguards on the interpolation, so that alpha
 MAX_BACKTRACK_FACTOR = 0.5  # ...nor stays nearly as it was
 FAILURE_BACKTRACK_FACTOR = 0.4  # where the model failed, so that there is nothing to interpolate
 RADIUS_PER_SHORTENED_STEP = 2  # the next trust radius is at least this multiple of a shortened step
+MIN_TIMID_GAIN_SHARE = 0.7  # of the linear models' promise; a step to the minimum of a parabola gains half
+RADIUS_RECOVERY = 2  # the factor by which a shrunken radius grows after such a step
 
 # A correction is repeated only if it has cut the rise of the merit to this share.
 CORRECTION_CONTRACTION = 0.5
@@ -71,6 +73,7 @@ class Outcome(Table):
     points: Points  # as they were, where no trial passed
     moved: Mask
     gain: Array  # the fall of the merit
+    promised_gain: Array  # the fall that the linear models predict for the full step
     alpha: Array  # the last step length, as a share of the direction
     rejected: Points  # the last trial that did not pass; its values are NaN if there was none
 
@@ -162,14 +165,25 @@ def line_search(frame: Frame, evaluate: Evaluate, search: SearchStart) -> Task[O
         rows = rows[~passed & (predicted_gain > noise[rows])]
 
     moved = (accepted.X != search.points.X).any(axis=1)
-    return Outcome(points=accepted, moved=moved, gain=gain, alpha=paths.alpha, rejected=rejected)
+    return Outcome(
+        points=accepted, moved=moved, gain=gain, promised_gain=-slope, alpha=paths.alpha, rejected=rejected
+    )
 
 
-def next_radius(settings: Settings, radius: Array, d: Array, alpha: Array) -> Array:
-    """The trust radii, (k,). One may grow after a full step, and shrinks towards a shortened step."""
+def next_radius(settings: Settings, radius: Array, d: Array, outcome: Outcome) -> Array:
+    """The trust radii, (k,). One may grow after a full step, and shrinks towards a shortened step.
+
+    A damped step stays far inside its radius, so its length alone would never undo a shrinking. The radius
+    therefore also recovers after a step that stopped well short of the merit's minimum.
+    """
+    alpha = outcome.alpha
     step_length = alpha * np.abs(d).max(axis=1)
-    grown = np.maximum(radius, settings.radius_growth * step_length)
     shrunk = np.maximum(RADIUS_PER_SHORTENED_STEP * step_length, radius / settings.radius_growth)
+    grown = np.maximum(radius, settings.radius_growth * step_length)
+
+    was_timid = outcome.moved & (outcome.gain > MIN_TIMID_GAIN_SHARE * outcome.promised_gain)
+    recovered = np.minimum(RADIUS_RECOVERY * radius, settings.first_radius)
+    grown = np.where(was_timid, np.maximum(grown, recovered), grown)
     return np.where(alpha < 1, shrunk, grown)
 
 

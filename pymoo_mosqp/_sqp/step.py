@@ -251,7 +251,7 @@ def _update_penalties(frame: Frame, members: Iterates, solution: Solution) -> Pe
 
 def _update_radius(frame: Frame, members: Iterates, search: SearchStart, outcome: Outcome) -> None:
     members.radius[search.rows] = next_radius(
-        frame.settings, search.local.radius, search.direction.step, outcome.alpha
+        frame.settings, search.local.radius, search.direction.step, outcome
     )
 
 

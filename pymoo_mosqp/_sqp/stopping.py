@@ -22,7 +22,7 @@ from .kkt import kkt_errors
 from .line_search import Outcome, SearchStart
 from .linearisation import Linearisation, infeasibility
 from .merit import Penalties, merit_noise, penalty_term
-from .settings import DEFAULT_TOL, Frame
+from .settings import DEFAULT_TOL, Frame, Settings
 
 GAP_NOISE_FACTOR = 4  # times the merit's noise: the part of the gap that noise excuses
 NOISY_ERROR_FACTOR = 3  # times the error of its measurement: the largest criticality of a noisy point
@@ -145,30 +145,46 @@ def _have_nothing_to_gain(
     step promises much. It asks less where the gradients' error hides whatever is left to gain.
     """
     settings = frame.settings
-    n_obj = frame.shape.n_obj
     excused_error = np.minimum(optimality.gradient_error, MAX_EXCUSED_ERROR)
     is_critical = optimality.criticality <= np.maximum(settings.tol, excused_error)
 
-    # A light objective hardly shows in the residual. A member without refined parents may be far from its
-    # best in that one, so a looser `tol` spares it nothing here.
-    tol = np.where(members.has_refined_parents, settings.tol, min(settings.tol, DEFAULT_TOL))
-    lightest_weight = np.maximum(multipliers[:, :n_obj].min(axis=1), members.rho)
-    residual_tolerance = np.minimum(settings.tol, tol * lightest_weight / settings.small_objective_weight)
+    lightest_weight = np.maximum(multipliers[:, : frame.shape.n_obj].min(axis=1), members.rho)
+    residual_tolerance = _residual_tolerance(settings, members, lightest_weight)
     is_stationary = optimality.residual <= np.maximum(residual_tolerance, excused_error)
-
-    # On the rim of a surface, an objective has the weight rho alone. Refined parents have explored the
-    # directions that only it feels, so the next step of their child shows what is left.
-    is_on_rim = (n_obj > 2) & (lightest_weight <= members.rho)
-    largest_fall = -changes[:, :n_obj].min(axis=1)
-    is_stationary |= is_on_rim & members.has_refined_parents & (largest_fall <= settings.tol)
+    is_stationary |= _are_at_rest_on_rim(frame, members, lightest_weight, changes)
 
     # On the floor of a flat valley, a small residual may hide a gain. Like the gap, that is an error in F.
     promised_gain = -(multipliers * changes).sum(axis=1)
     is_promising = (settings.gap_weight * promised_gain > settings.tol) & (excused_error <= settings.tol)
 
-    fixed_errors = np.abs(members.values[:, :n_obj] - members.fixed_objectives)  # NaN where none is fixed
-    misses_fixed_objective = (fixed_errors > frame.fixed_objective_tolerances).any(axis=1)
-    return optimality.is_feasible & is_stationary & is_critical & ~is_promising & ~misses_fixed_objective
+    is_misplaced = _miss_fixed_objectives(frame, members)
+    return optimality.is_feasible & is_critical & is_stationary & ~is_promising & ~is_misplaced
+
+
+def _residual_tolerance(settings: Settings, members: Iterates, lightest_weight: Array) -> Array:
+    """(k,): `tol`, or less where an objective is so light that it hardly shows in the residual.
+
+    A member without refined parents may be far from its best in that one, so a looser `tol` does not count.
+    """
+    tol = np.where(members.has_refined_parents, settings.tol, min(settings.tol, DEFAULT_TOL))
+    return np.minimum(settings.tol, tol * lightest_weight / settings.small_objective_weight)
+
+
+def _are_at_rest_on_rim(frame: Frame, members: Iterates, lightest_weight: Array, changes: Array) -> Mask:
+    """Marks the members on the rim of a surface whose next step would lower no objective by more than `tol`.
+
+    An objective has the weight rho alone there. Refined parents have explored the directions that only it
+    feels, so the next step of their child shows what is left.
+    """
+    n_obj = frame.shape.n_obj
+    is_on_rim = (n_obj > 2) & (lightest_weight <= members.rho)
+    largest_fall = -changes[:, :n_obj].min(axis=1)
+    return is_on_rim & members.has_refined_parents & (largest_fall <= frame.settings.tol)
+
+
+def _miss_fixed_objectives(frame: Frame, members: Iterates) -> Mask:
+    errors = np.abs(members.values[:, : frame.shape.n_obj] - members.fixed_objectives)  # NaN if not fixed
+    return np.asarray((errors > frame.fixed_objective_tolerances).any(axis=1))
 
 
 def _are_all_but_feasible(frame: Frame, local: Linearisation) -> Mask:

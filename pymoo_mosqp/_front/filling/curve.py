@@ -97,11 +97,12 @@ class Curve:
             last_kept = i
         return replace(self, rows=self.rows[is_kept], F=self.F[is_kept], positions=self.positions[is_kept])
 
-    def starts(self, size: int) -> tuple[Starts, Array]:
+    def starts(self, size: int, min_share: float = 0) -> tuple[Starts, Array]:
         """Starts for the places that make `size` even points, and the width of the gap that each halves.
 
         They come in the order of bisection, so the first few are even too. Each lies on the chord between
-        two neighbours, and so within O(gap^2) of a smooth Pareto set.
+        two neighbours, and so within O(gap^2) of a smooth Pareto set. Those are left out that would halve
+        less than `min_share` of that chord.
         """
         fillable_gaps = np.where(self.is_discontinuity, 0, self.gaps)
         n_lacking = size - len(self.positions)
@@ -113,10 +114,12 @@ class Curve:
         numbers = 1 + np.arange(len(gap_indices)) - points_in_earlier_gaps[gap_indices]
         parts = counts[gap_indices] + 1
 
-        widths = _parts_halved(numbers, parts) * self.gaps[gap_indices] / parts
+        halved = _parts_halved(numbers, parts)
+        widths = halved * self.gaps[gap_indices] / parts
         widest_first = np.argsort(-widths, kind="stable")
+        chosen = widest_first[(halved >= min_share * parts)[widest_first]]
         shares = numbers / parts
-        return self._on_chords(gap_indices[widest_first], shares[widest_first]), widths[widest_first]
+        return self._on_chords(gap_indices[chosen], shares[chosen]), widths[chosen]
 
     def _on_chords(self, gap_indices: Integers, shares: Array) -> Starts:
         """Starts at the given share of the way across each gap. The nearer neighbour is the first parent."""

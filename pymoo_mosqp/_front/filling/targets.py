@@ -34,6 +34,8 @@ EXPECTED_STEPS = 1.5  # that the budget must pay for, for each member
 MAX_FRUITLESS_PER_POINT = 2  # of the front's size: members that may stop without making it any larger
 
 # Curves
+# Of a gap: a wave that waits bisects it only twice, so that a wide one does not get many poor starts at once.
+MIN_HALVED_SHARE = 1 / 3
 CURVE_SLACK_SHARE = 0.12  # of the gap that it halves: how far beside its target a member may stop
 MIN_SLACK_GAP = 3  # in spacings; a narrower gap counts as this wide for the slack
 ISOLATION_SPACINGS = 1.5  # an unrefined point is isolated if it is farther from all occupied places
@@ -158,7 +160,7 @@ class Targets:
         # This curve's rows, and so the parents of its starts, are indices into `taken`.
         curve = self.curve(front, np.arange(len(taken.rows)), taken.places).uncrowded(front.size)
         spacing = curve.spacing(front.size)
-        starts, widths = curve.starts(front.size)
+        starts, widths = curve.starts(front.size, min_share=MIN_HALVED_SHARE if waits else 0)
 
         if waits:
             has_refined_parents = (starts.parents < len(front.refined)).all(axis=1)

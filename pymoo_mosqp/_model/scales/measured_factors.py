@@ -27,6 +27,7 @@ MAX_GROWTH_PER_ROUND = 1e4  # limits how far one parabola is extrapolated
 BRACKET_MARGIN = 2  # a guess within this ratio of an end of its bracket is not trusted
 MIN_RELATIVE_FACTOR = 1e4 * EPSILON  # as a share of |x|, so that a step is not rounded away
 MAX_FACTOR_WIDTHS = 100  # a variable that barely matters gets long steps, so that it still converges
+MAX_WEAK_EFFECT = 0.01  # in the objectives' scales: what such a variable changes across its width
 
 PROBE_SHARE = 0.25  # of a scale factor: the distance between the points of a parabola
 MIN_ROOM_SHARE = 1e-4  # of the width; a variable nearer to a bound has no room for a parabola around it
@@ -64,7 +65,8 @@ class CurvatureProbe:
         distances = np.minimum(steps, (shape.upper - shape.lower)[variables] / 2)[:, None]
         slope = self._largest_in_objectives(slopes, change_per_unit=distances)
         curvature = self._largest_in_objectives(curvatures, change_per_unit=distances**2)
-        for_objectives = np.maximum(np.sqrt(curvature), slope / MAX_SCALED_SLOPE) * factors
+        for_shape = np.maximum(np.sqrt(curvature), slope / MAX_SCALED_SLOPE)
+        for_objectives = np.fmax(for_shape, self._least_excess(variables, slope, curvature)) * factors
 
         constraint_curvature = np.abs(curvatures[:, shape.n_obj :] @ self.multipliers)
         for_constraints = np.sqrt(constraint_curvature) * factors
@@ -73,6 +75,15 @@ class CurvatureProbe:
         has_no_effect = (for_objectives == 0) & (for_constraints < 1)
         excess = np.where(has_no_effect, 0, np.maximum(for_objectives, for_constraints))
         return np.where(np.isfinite(excess), excess, np.nan)
+
+    def _least_excess(self, variables: Integers, slope: Array, curvature: Array) -> Array:
+        """The excess of a factor of 1 that keeps a variable within its width, unless it barely matters.
+
+        One that is nearly linear here may bend sharply elsewhere on the front, as 1/x does.
+        """
+        widths = self.scaling.variables.ranges.widths[variables]
+        effect = slope * widths + curvature * widths**2
+        return np.minimum(1, effect / MAX_WEAK_EFFECT) / widths
 
     def _probe_steps(self, variables: Integers, factors: Array) -> Array:
         """Steps that fit on both sides if possible. A one-sided parabola would miss a pole behind a bound."""
