@@ -139,6 +139,12 @@ def decay_fit(terms=4):
     return Model(function, np.zeros(2 * terms), np.ones(2 * terms))
 
 
+def order_quantities(n=12):
+    """The stock against the number of orders. Both are sums over the articles, and one bends sharply."""
+    holding, demand = np.random.default_rng(7).uniform([0.5, 100], [4, 3000], (n, 2)).T
+    return Model(lambda X: [X @ holding, (demand / X).sum(1)], np.full(n, 5.0), np.full(n, 800.0))
+
+
 def with_a_well(n=3):
     """The first objective has a deep well that no line along an axis leads to from the two bowls' set."""
     u, v, centre = frame(n, 1), frame(n, 2), np.resize([-0.7, 0.7], n)
@@ -178,6 +184,7 @@ ONE_VALLEY = {
     "Two groups": Case(lambda: classifier(20)),
     "Three groups": Case(lambda: classifier(8, groups=3)),
     "Decay fit": Case(decay_fit),
+    "Order quantities": Case(order_quantities),
     "Mixed units": Case(mixed_units),
     "Steep end": Case(lambda: Model(lambda X: [X[:, 0] ** 2, X[:, 0] ** -5], np.array([0.05]), np.ones(1))),
     "Ball": Case(on_a_ball),

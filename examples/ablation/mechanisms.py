@@ -78,6 +78,7 @@ OF_THE_METHOD = {
     "Predictor steps": skipped("_front.filling.predictor.predict"),
     "Projected iterates": skipped("_front.filling.predictor._project_members"),
     "Inherited Hessians": lambda: patch.object(targets, "launched", launched_without_curvature),
+    "Diagonal Hessians": skipped("_front.derivative_setup.find_separable_outputs"),
     "Damping": setting(damping=0),
     "Starts on a spline": replaced("_front.filling.curved_starts.KERNELS", ()),
     "Small waves": replaced("_front.filling.targets.SLOW_GROWTH", targets.FAST_GROWTH),

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.matrices import MAX_DENSE_VARIABLES
 from .._base.table import Cells
+from .._model.derivatives.separability import probe_count, separable_outputs
 from .._model.model import Model, usable
 from .._model.requests import Points, Task
 from .._model.scales.calibration import choose_differences, measure_noise, measure_scale_factors
@@ -20,6 +22,7 @@ from .rescaling import STALE_STEP_FACTOR, constraint_multipliers, fit_difference
 from .spending import Work
 
 MAX_EQUILIBRATIONS = 3  # each costs the Jacobians anew, if those come from differences
+MAX_SEPARABILITY_SHARE = 0.05  # of the evaluations that are left: the most that this test may cost
 
 
 def choose_derivatives(front: Front, work: Work) -> Task[None]:
@@ -54,6 +57,17 @@ def fit_first_scaling(front: Front, work: Work) -> Task[FrontMembers]:
 
     members.jacobian[:1] = yield from fit_differences(front, work, members.points[:1], scales, multipliers)
     return members
+
+
+def find_separable_outputs(front: Front, work: Work) -> Task[None]:
+    """Test the outputs at the first member, if the members will have to learn dense Hessians."""
+    model = work.model
+    shape = model.shape
+    learns_dense_hessians = not model.has_hessian and shape.n_var <= MAX_DENSE_VARIABLES
+    is_affordable = probe_count(shape.n_var) <= MAX_SEPARABILITY_SHARE * work.budget.evaluations
+    if learns_dense_hessians and shape.n_continuous > 1 and is_affordable:
+        separable = yield from separable_outputs(model.scaling, _best(front).points[:1], work.random())
+        model.scaling = model.scaling.with_outputs(separable=separable)
 
 
 def widened_scales(front: Front, model: Model) -> ObjectiveScales:

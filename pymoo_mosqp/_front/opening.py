@@ -175,4 +175,5 @@ def _prepare_steps(run: FrontState, work: Work) -> Task[None]:
     front = run.front
     run.members = yield from derivative_setup.fit_first_scaling(front, work)
     run.scales = derivative_setup.widened_scales(front, run.model)
+    yield from derivative_setup.find_separable_outputs(front, work)
     run.has_derivatives = True

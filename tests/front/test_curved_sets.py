@@ -59,6 +59,45 @@ def test_a_curve_costs_few_jacobians_for_each_point():
     assert median_over_seeds(cost, 3) < 2.8
 
 
+def test_separable_objectives_cost_less_than_the_same_ones_in_rotated_variables():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(N_VAR, N_VAR)))[0]
+
+    def cost(function):
+        problem = Formula(function, N_VAR, xl=-3, xu=3)
+        return median_over_seeds(lambda seed: n_eval(solve(problem, pop_size=10, seed=seed)), 3)
+
+    assert cost(separable) < 0.85 * cost(lambda X: separable(X @ axes))
+
+
+def test_a_coupling_that_the_first_point_does_not_show_is_learnt_all_the_same():
+    def function(X):
+        excess = np.maximum(X.sum(axis=1, keepdims=True) - 2, 0)
+        return separable(X) + 5 * excess**3
+
+    starts = np.random.default_rng(0).uniform(-1, -0.8, (8, N_VAR))
+    result = solve(Formula(function, N_VAR), pop_size=20, sampling=starts)
+    assert result.algorithm._run.model.scaling.outputs.separable.all()
+    assert count(result, "converged") >= 19
+
+
+def cooling_fin(X):
+    """Its metal against the temperature of its root. That is nearly linear only if the fin is thick."""
+    resistance = np.full(len(X), np.inf)  # from a segment to the air, through those beyond it
+    for thickness in X.T[::-1]:
+        resistance = 1 / (N_VAR * thickness) + 1 / (1 / N_VAR + 1 / resistance)
+    return columns(X.mean(axis=1), resistance)
+
+
+def test_curvature_that_changes_by_decades_along_the_front_stalls_no_member():
+    def unconverged(seed):
+        result = solve(Formula(cooling_fin, N_VAR, xl=0.01, xu=1), seed=seed)
+        widths = result.algorithm._run.model.scaling.variables.least_factors / 0.99
+        assert widths.max() <= 1 + 1e-9
+        return 100 - count(result, "converged")
+
+    assert median_over_seeds(unconverged, 3) <= 1
+
+
 def test_its_points_lie_on_the_true_front():
     F = solve(Formula(separable, N_VAR)).F
     errors = np.array([distance_from_front(f) for f in F[5:-5:10]])

@@ -30,6 +30,11 @@ def test_gaps_are_filled_evenly_and_discontinuities_are_left():
     np.testing.assert_allclose(widths, [4, 2, 2, 2])
 
 
+def test_a_wide_gap_may_be_bisected_only_twice():
+    starts, _ = straight([0, 16, 18]).starts(size=19, min_share=1 / 3)
+    np.testing.assert_allclose(starts.places @ [1, -1], [8, 4, 12, 17])
+
+
 def test_a_crowded_point_goes_but_the_end_of_a_piece_stays():
     curve = straight([0, 0.1, 2, 3.9, 4, 10, 12], failed=[7])
     assert curve.uncrowded(size=5).positions.tolist() == [0, 2, 4, 10, 12]

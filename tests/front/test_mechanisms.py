@@ -32,6 +32,7 @@ LOSSES = {
     "Predictor steps": ("Ball, 150 evaluations", VOLUME),
     "Projected iterates": ("Ball, 150 evaluations", VOLUME),
     "Inherited Hessians": ("Rotated ellipsoids", COST),
+    "Diagonal Hessians": ("Order quantities", COST),
     "Damping": ("Decay fit", COST),
     "Starts on a spline": ("Two groups", COST),
     "Small waves": ("Two groups", COST),

@@ -14,8 +14,10 @@ from pymoo_mosqp._model.requests import Points
 from pymoo_mosqp._sqp.directions import solve_subproblems
 from pymoo_mosqp._sqp.feasibility import least_violation
 from pymoo_mosqp._sqp.hessians import dense, large
+from pymoo_mosqp._sqp.hessians.diagonal import updated_diagonals
 from pymoo_mosqp._sqp.iterates import Iterates
 from pymoo_mosqp._sqp.kkt import kkt_errors
+from pymoo_mosqp._sqp.line_search import Outcome, next_radius
 from pymoo_mosqp._sqp.linearisation import linearise
 from pymoo_mosqp._sqp.merit import Penalties, capped_max, merit, updated_penalties
 from pymoo_mosqp._sqp.qp import sparse_solver
@@ -72,6 +74,31 @@ def test_the_bfgs_vector_gives_the_bfgs_update(seed):
     np.testing.assert_allclose(
         change, np.outer(y, y) / (s @ y) - np.outer(B @ s, B @ s) / (s @ B @ s), atol=1e-12
     )
+
+
+@for_random_cases
+def test_one_step_shows_a_diagonal_hessian_whole(seed):
+    rng = np.random.default_rng(seed)
+    s, true = rng.uniform(0.01, 1, (1, 5)), rng.normal(size=(1, 2, 5))
+    new = updated_diagonals(rng.normal(size=(1, 2, 5, 5)), s, true * s, np.zeros(1), np.zeros((1, 5), bool))
+    np.testing.assert_allclose(new, true[..., None] * np.eye(5), atol=1e-12)
+
+
+def test_a_diagonal_entry_stays_where_the_step_shows_nothing():
+    """The last three variables have not moved, have moved by the gradients' error, and are singular."""
+    s, Y = np.array([[0.5, 0, 1e-8, 0.5]]), np.array([[[1.5, 0, 2e-8, 1e9]]])
+    is_singular = np.array([[False, False, False, True]])
+    new = updated_diagonals(np.eye(4)[None, None], s, Y, np.array([1e-8]), is_singular)
+    np.testing.assert_allclose(new[0, 0], np.diag([3, 1, 1, 1]), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("radius", "gain", "expected"), [(0.1, 0.9, 0.2), (0.1, 0.5, 0.1), (0.8, 0.9, 1), (3, 0.9, 3)]
+)
+def test_a_shrunken_radius_recovers_after_a_short_step_that_could_have_gained_more(radius, gain, expected):
+    one = np.ones(1)
+    outcome = Outcome(None, moved=one > 0, gain=gain * one, promised_gain=one, alpha=one, rejected=None)
+    assert next_radius(Settings(), radius * one, np.array([[0.01]]), outcome) == pytest.approx([expected])
 
 
 def test_a_singular_variable_teaches_nothing():

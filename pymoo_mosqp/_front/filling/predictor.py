@@ -73,9 +73,7 @@ def _lacking_points(front: Front) -> int:
 def predict(front: Front, work: Work, targets: Targets, count: int) -> Task[None]:
     """Interpolate up to `count` points in the widest gaps between the members and the refined points."""
     yield from _project_members(front, work)
-    paid_for = work.budget.pays_for(count)
-    is_last_chance = paid_for < count
-    count = paid_for
+    count = work.budget.pays_for(count)
     if not (front.has_gaps and count):
         return
 
@@ -90,9 +88,7 @@ def predict(front: Front, work: Work, targets: Targets, count: int) -> Task[None
         size = max(front.size, len(rows) + count)
         curve = targets.curve(front, rows, F)
         starts, _ = curve.starts(size)
-        if is_last_chance:
-            starts = _vacant_first(front, starts, spacing=curve.spacing(size))
-        starts = starts[:count]
+        starts = _vacant_first(front, starts, spacing=curve.spacing(size))[:count]
     if len(starts):
         yield from predicted(front, work, starts, on_pareto_set(front, starts))
 

@@ -41,6 +41,7 @@ class OutputScales:
     noise: Array  # (n_rows,) standard deviations
     rounded_at: Array  # (n_rows,) the output's size when its noise was measured, if that was rounding; or 0
     quantised: JacobianBlock | None = None  # outputs, and the variables in which they are piecewise constant
+    separable: Mask | None = None  # (n_rows,) marks the sums of one term for each variable, if that is known
 
     @property
     def varies(self) -> Mask:

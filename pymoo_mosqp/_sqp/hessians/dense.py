@@ -8,6 +8,8 @@ has these matrices, in this order:
 - the *prior*. It starts as a multiple of the identity, and stands for the directions that no step has
   explored yet.
 
+The matrix of a separable output is diagonal, and has an update of its own (diagonal.py).
+
 In the shapes below, k is the number of members, g that of each one's matrices, and n that of the variables.
 """
 
@@ -27,6 +29,7 @@ from ..linearisation import Linearisation, constraint_residuals
 from ..nonsmooth.cuts import Cuts, CutSubproblems
 from ..qp.subproblem import DenseSubproblems, Subproblems
 from ..settings import Frame
+from .diagonal import updated_diagonals
 
 N_SHARED_MATRICES = 2  # that belong to no single output: that of the other outputs, and the prior
 PRIOR = -1  # its index among a member's matrices
@@ -37,6 +40,7 @@ MIN_SR1_COSINE_SHARE = 0.1  # of the BFGS vector's cosine: what SR1's vector nee
 # a tenth.
 MIN_PRIOR_RATIO = 0.01
 MAX_PRIOR_EXPONENT = 0.5
+MAX_DIAGONAL_STEPS = 20  # of one member; with the right diagonal, it seldom needs half of these
 
 
 @dataclass
@@ -96,9 +100,10 @@ class DenseHessians:
 
         moved = np.flatnonzero(np.abs(steps).max(axis=1) > min_secant_step(local))
         if moved.size:
-            X = members.X[moved]
-            hessians = self._updated_hessians(local, moved, X, steps[moved])
-            curvature[moved] = DenseCurvature(hessians, X, jacobians[moved], local.is_singular[moved])
+            hessians = self._updated_hessians(members, local, moved, steps[moved])
+            curvature[moved] = DenseCurvature(
+                hessians, members.X[moved], jacobians[moved], local.is_singular[moved]
+            )
 
         # Matrices that came from elsewhere get the Jacobian from which the next secant starts.
         lacks_jacobian = np.isnan(curvature.jacobian[:, 0, 0])
@@ -133,8 +138,10 @@ class DenseHessians:
         )
         return convex_part(np.nan_to_num(self._weighted_sum(weights)[rows]))
 
-    def _updated_hessians(self, local: Linearisation, moved: Integers, X: Array, steps: Array) -> Array:
-        """The matrices of the members `moved` after their steps to X, in the user's units.
+    def _updated_hessians(
+        self, members: Iterates, local: Linearisation, moved: Integers, steps: Array
+    ) -> Array:
+        """The matrices of the members `moved` after their steps, in the user's units.
 
         The update is made in scaled variables. In log coordinates, the scale factors differ between the two
         ends of a step.
@@ -143,18 +150,22 @@ class DenseHessians:
         n_kept = n_output_hessians(self.frame.shape)
         multipliers = (local.multipliers / local.units)[moved]
         factors_now = local.scale_factors[moved]
-        factors_before = self.frame.scaling.variables.factors_since(curvature.x[moved], X)
+        factors_before = self.frame.scaling.variables.factors_since(curvature.x[moved], members.X[moved])
 
         scaled_jacobian_now = np.asarray(local.jacobians.matrices)[moved] * factors_now[:, None]
         scaled_jacobian_before = curvature.jacobian[moved] * factors_before[:, None]
-        scaled_hessians = updated(
-            H=curvature.hessians[moved] * _outer_squares(factors_before)[:, None],
-            s=steps,
-            Y=_gradient_changes(scaled_jacobian_now - scaled_jacobian_before, multipliers, n_kept),
-            weights=_lagrangian_weights(multipliers, n_kept),
-            is_singular=(local.is_singular | curvature.is_singular)[moved],
-        )
-        return scaled_hessians / _outer_squares(factors_now)[:, None]
+        H = curvature.hessians[moved] * _outer_squares(factors_before)[:, None]
+        Y = _gradient_changes(scaled_jacobian_now - scaled_jacobian_before, multipliers, n_kept)
+        is_singular = (local.is_singular | curvature.is_singular)[moved]
+        new_H = updated(H, steps, Y, _lagrangian_weights(multipliers, n_kept), is_singular)
+
+        separable = self.frame.scaling.outputs.separable
+        if separable is not None and separable.any():
+            errors = local.gradient_error(local.multipliers * separable)[moved]
+            diagonals = updated_diagonals(H, steps, Y, errors, is_singular)
+            is_diagonal = _are_diagonal(separable, n_kept, members.steps[moved])
+            new_H[is_diagonal] = diagonals[is_diagonal]
+        return new_H / _outer_squares(factors_now)[:, None]
 
     def _weighted_sum(self, weights: Array) -> Array:
         """Each member's matrices, summed with the weights (k, g), as (k, n, n) in scaled variables."""
@@ -203,6 +214,16 @@ def convex_part(matrices: Array) -> Array:
     """Symmetric matrices, (k, n, n), with their negative eigenvalues set to 0."""
     eigenvalues, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(eigenvalues, 0)[:, None]) @ vectors.swapaxes(1, 2)
+
+
+def _are_diagonal(separable: Mask, n_kept: int, step_counts: Integers) -> Mask:
+    """Marks, (k, g), the matrices of separable outputs.
+
+    That was tested in one place only. So a member that has taken many steps no longer relies on it.
+    """
+    of_other_outputs = n_kept < len(separable) and separable[n_kept:].all()
+    of_matrices = np.append(separable[:n_kept], [of_other_outputs, False])
+    return of_matrices & (step_counts[:, None] < MAX_DIAGONAL_STEPS)
 
 
 def _outer_squares(scale_factors: Array) -> Array:
