@@ -9,7 +9,7 @@ from ._results.plot import plot_front
 from ._results.refining import refine
 from ._study import Comparison, compare
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "MOSQP",
     "Comparison",
