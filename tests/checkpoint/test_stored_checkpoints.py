@@ -17,6 +17,7 @@ from stored_models import Analytic, Bowls, budgeted
 from pymoo_mosqp import MOSQP, Comparison, plot_front, refine, to_frame
 
 DATA = Path(__file__).parents[1] / "data"
+RELEASES = ["release_0_2", "release_0_3", "release_0_4"]
 FILES = sorted(DATA.glob("*/*.pkl.xz"))
 every_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name[:-7]}")
 
@@ -69,7 +70,7 @@ def test_a_stored_run_goes_on_without_paying_twice(path):
 
 
 @needs_numpy_2
-@pytest.mark.parametrize("folder", ["checkpoints_v1", "checkpoints_v2", "release_0_2", "release_0_3"])
+@pytest.mark.parametrize("folder", ["checkpoints_v1", "checkpoints_v2", *RELEASES])
 @pytest.mark.parametrize("name", ["finished_with_history", "early"])
 def test_a_stored_run_can_be_tabled_and_refined(folder, name):
     stored = load(DATA / folder / f"{name}.pkl.xz")["algorithm"].result()
@@ -78,9 +79,9 @@ def test_a_stored_run_can_be_tabled_and_refined(folder, name):
 
 
 @needs_numpy_2
-@pytest.mark.parametrize("release", ["0_1", "0_2", "0_3"])
+@pytest.mark.parametrize("release", ["release_0_1", *RELEASES])
 def test_a_stored_result_gives_its_table_and_plot_and_goes_on(release):
-    stored = load(DATA / f"release_{release}" / "bnh.result.xz")
+    stored = load(DATA / release / "bnh.result.xz")
     result = stored["result"]
     table = to_frame(result)
     assert {name: table[name].tolist() for name in stored["table"]} == stored["table"]
@@ -91,8 +92,9 @@ def test_a_stored_result_gives_its_table_and_plot_and_goes_on(release):
 
 
 @needs_numpy_2
-def test_a_stored_result_of_an_adapter_keeps_its_names():
-    stored = load(DATA / "release_0_3" / "adapter.result.xz")
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_stored_result_of_an_adapter_keeps_its_names(release):
+    stored = load(DATA / release / "adapter.result.xz")
     table = to_frame(stored["result"]).to_dict("list")
     # The slopes are computed anew, so their last digits depend on the machine.
     np.testing.assert_allclose(table.pop("slope"), stored["table"].pop("slope"), rtol=1e-9)
@@ -101,7 +103,16 @@ def test_a_stored_result_of_an_adapter_keeps_its_names():
 
 
 @needs_numpy_2
-@pytest.mark.parametrize("release", ["release_0_2", "release_0_3"])
+def test_a_stored_result_of_a_linear_model_keeps_its_table_and_goes_on():
+    stored = load(DATA / "release_0_4" / "linear.result.xz")
+    table = to_frame(stored["result"]).to_dict("list")
+    np.testing.assert_allclose(table.pop("slope"), stored["table"].pop("slope"), rtol=1e-9)
+    np.testing.assert_equal(table, stored["table"])
+    assert refine(stored["result"], pop_size=20).opt.get("status").tolist() == ["converged"] * 20
+
+
+@needs_numpy_2
+@pytest.mark.parametrize("release", RELEASES)
 def test_a_stored_comparison_holds_its_runs(release):
     loaded = Comparison.load(DATA / release / "comparison").runs
     expected = load(DATA / release / "comparison.runs.xz")
@@ -109,8 +120,9 @@ def test_a_stored_comparison_holds_its_runs(release):
 
 
 @needs_numpy_2
-def test_a_pickled_comparison_opens_whole():
-    stored = load(DATA / "release_0_3" / "comparison.pickle.xz")
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_pickled_comparison_opens_whole(release):
+    stored = load(DATA / release / "comparison.pickle.xz")
     comparison = stored["comparison"]
     assert isinstance(comparison, Comparison)
     np.testing.assert_equal([vars(run) for run in comparison.runs], stored["runs"])
@@ -143,6 +155,15 @@ def test_a_stored_store_keeps_its_rows_and_gives_its_designs(name, trust_store, 
     assert len(problem.seen) <= (3 if trust_store else 10 + 3) + 1  # the checks, and one start
     np.testing.assert_array_equal(result.opt.get("total"), result.X.sum(1))
     assert stored_rows(store)[: len(before)][before.columns].compare(before).empty
+
+
+def test_a_store_of_a_queue_keeps_its_rows_and_still_counts_them(tmp_path):
+    store = shutil.copy(DATA / "release_0_4" / "queue.sqlite", tmp_path)
+    before = stored_rows(store)
+    result = solve(Bowls(), ("n_eval", 40), pop_size=10, n_offsprings=4, store=store, trust_store=True)
+    after = stored_rows(store)
+    assert (len(before), len(after), result.algorithm.evaluator.n_eval) == (30, 40, 40)
+    assert after[:30].compare(before).empty
 
 
 def test_a_store_that_a_kill_left_in_its_wal_goes_on(tmp_path):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import casadi as ca
 from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.core.evaluator import Evaluator
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 from runs import shown
@@ -69,6 +70,27 @@ def write_adapter_result():
     keep("adapter.result.xz", {"result": result, "table": to_frame(result).to_dict("list")})
 
 
+def write_linear_result():
+    opti = ca.Opti()
+    x, is_open = opti.variable(2), opti.variable()
+    opti.set_domain(is_open, "integer")
+    opti.subject_to([opti.bounded(0, is_open, 1), x >= 0, x[0] + x[1] >= 1, x[1] <= is_open])
+    problem = CasadiProblem(opti, {"cost": x[0] + 2 * x[1] + is_open, "waste": x[0]})
+    result = minimize(problem, MOSQP(10), seed=1)
+    keep("linear.result.xz", {"result": result, "table": to_frame(result).to_dict("list")})
+
+
+def write_store_with_rounds():
+    """Of a queue that always tells its newest job first."""
+    if (path := FOLDER / "queue.sqlite").exists():
+        return
+    problem, out = Bowls(), []
+    algorithm = MOSQP(10, n_offsprings=4, store=path).setup(problem, termination=("n_eval", 30), seed=1)
+    while algorithm.has_next():
+        out += list(algorithm.ask())
+        algorithm.tell(infills=Evaluator().eval(problem, out.pop()))
+
+
 def write_store():
     if not (path := FOLDER.parent / f"store_v{STORE_FORMAT}.sqlite").exists():
         minimize(Analytic(), MOSQP(10, store=path), seed=1)
@@ -81,7 +103,10 @@ def write_comparison():
     if not (folder := FOLDER / "comparison").exists():
         algorithms = {"MOSQP": MOSQP(10), "NSGA-II": NSGA2(10)}
         comparison = compare(get_problem("bnh"), algorithms, seeds=2, budget=200, folder=folder)
-        keep("comparison.runs.xz", [vars(run) for run in comparison.runs])
+        runs = [vars(run) for run in comparison.runs]
+        keep("comparison.runs.xz", runs)
+        views = {"runs": runs, "measures": comparison.measures(), "text": repr(comparison)}
+        keep("comparison.pickle.xz", {"comparison": comparison, **views})
 
 
 if __name__ == "__main__":
@@ -108,5 +133,7 @@ if __name__ == "__main__":
     write("surrogate", MOSQP(10, surrogate=True, n_offsprings=4), Bowls(), 3, rounds=0)
     write_result()
     write_adapter_result()
+    write_linear_result()
     write_comparison()
+    write_store_with_rounds()
     write_store()
