@@ -273,10 +273,9 @@ def _thinned_curve(positions: Array, count: int, priority: Array) -> Integers:
         ordered = positions[rows]
         gaps = (ordered[2:] - ordered[:-2]) * priority[rows[1:-1]]  # that each inner row would leave
 
-        # Rows that are not neighbours can go together, so the better half of the local minima does.
+        # Gaps only grow. So a local minimum among the smallest gaps is sure to go, and all those go at once.
+        smallest = np.argsort(gaps, kind="stable")[: len(rows) - count]
         padded = np.concatenate([[np.inf], gaps, [np.inf]])
-        local_minima = np.flatnonzero((gaps < padded[:-2]) & (gaps <= padded[2:]))
-        by_gap = local_minima[np.argsort(gaps[local_minima], kind="stable")]
-        n_going = min(len(rows) - count, 1 + len(by_gap) // 2)
-        rows = np.delete(rows, by_gap[:n_going] + 1)
+        is_local_minimum = (gaps < padded[:-2]) & (gaps <= padded[2:])
+        rows = np.delete(rows, smallest[is_local_minimum[smallest]] + 1)
     return np.sort(rows)

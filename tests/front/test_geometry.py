@@ -40,6 +40,24 @@ def test_a_crowded_point_goes_but_the_end_of_a_piece_stays():
     assert curve.uncrowded(size=5).positions.tolist() == [0, 2, 4, 10, 12]
 
 
+def test_thinning_takes_from_a_crowd_before_it_opens_a_hole():
+    positions = np.r_[np.linspace(0, 0.9, 17), 0.9 + 0.1 * np.linspace(0.1, 1, 10) ** 1.1]
+    kept = spread_out(np.column_stack([positions, 1 - positions]), 20)
+    assert set(range(17)) <= set(kept)
+
+
+@for_random_cases
+def test_thinning_a_curve_is_as_if_one_point_went_at_a_time(seed):
+    rng = np.random.default_rng(seed)
+    positions = np.sort(rng.random(60) ** 3)
+    count = int(rng.integers(2, 60))
+    expected = positions
+    while len(expected) > count:
+        expected = np.delete(expected, 1 + np.argmin(expected[2:] - expected[:-2]))
+    kept = spread_out(np.column_stack([positions, 1 - positions]), count)
+    np.testing.assert_array_equal(positions[kept], expected)
+
+
 def test_a_curve_is_told_from_a_surface():
     t = np.linspace(0, 1, 5)
     assert axis_of(np.column_stack([t, t**2, 1 - t])).tolist() == [1, 1, -1]
