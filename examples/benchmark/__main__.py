@@ -19,12 +19,15 @@ import few
 import fronts
 import large
 import linear
+import many
+import ordinary
 import page
 import parallel
 import scale
 import unseen
 
-PARTS = {part.__name__: part.measure for part in (fronts, unseen, few, coco, large, linear, scale, parallel)}
+MODULES = fronts, ordinary, unseen, many, few, coco, large, linear, scale, parallel
+PARTS = {module.__name__: module.measure for module in MODULES}
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 

@@ -1,12 +1,11 @@
 """COCO's suite beside its public record: `python examples/benchmark coco`. It needs the extra "bench"."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from multiprocessing import get_context
-from typing import Any
 
 import numpy as np
+from common import SEEDS, in_parallel
 from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize
@@ -52,18 +51,9 @@ def trial(kind: type, group: Group, function: int, instance: int) -> Trial:
     import bbob
 
     problem = bbob.Biobjective(function, group.n_var, instance, group.upper)
-    result = minimize(problem, kind(), ("n_eval", group.budget * group.n_var), seed=100 + instance)
+    result = minimize(problem, kind(), ("n_eval", group.budget * group.n_var), seed=SEEDS[0] + instance)
     to_targets = [problem.evaluations_to(target) for target in bbob.TARGETS]
     return Trial(to_targets, problem.loss(result.F), problem.record)
-
-
-def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
-    """For work that is not timed. A few cases are not worth new processes."""
-    cases = list(cases)
-    if len(cases) < 5:
-        return [function(*case) for case in cases]
-    with get_context("spawn").Pool() as pool:
-        return pool.starmap(function, cases, chunksize=1)
 
 
 def trials(kind: type, group: Group) -> list[list[Trial]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import moocore
 import numpy as np
+from common import SEEDS
 from matplotlib.figure import Figure
 from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
@@ -31,7 +32,7 @@ class Effort:
     points: int = 100
     partitions: int = 12  # for NSGA-III: 91 directions, the most that 100 points can hold
     budget: int = 25_000  # of the evolutionary methods
-    seeds: tuple[int, ...] = (201, 202, 203)  # the method was developed on others
+    seeds: tuple[int, ...] = SEEDS
 
 
 QUICK = Effort(10, 3, 200, (1,))

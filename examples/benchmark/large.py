@@ -9,6 +9,7 @@ from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
+from common import SEEDS
 from page import Report, table
 from pymoo.optimize import minimize
 from scale import peak_memory
@@ -71,7 +72,7 @@ def row(case: Case) -> list[str]:
     model = getattr(large_models, case.model)(*case.sizes)
     problem, gradient = model.problem(), "forward" if case.black_box else "auto"
     start = time.process_time()
-    result = minimize(problem, MOSQP(case.points, gradient=gradient), seed=1)
+    result = minimize(problem, MOSQP(case.points, gradient=gradient), seed=SEEDS[0])
     ours, memory = time.process_time() - start, peak_memory()
 
     def objectives(x: np.ndarray) -> np.ndarray:

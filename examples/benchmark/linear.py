@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+from common import SEEDS
 from page import Report, table
 from pymoo.core.variable import Binary, Real
 from pymoo.optimize import minimize
@@ -11,7 +12,6 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from pymoo_mosqp import MOSQP
 
 POINTS = 20
-SEEDS = 201, 202, 203
 CASES = {  # a function of linear_models, its sizes, and those of a quick run
     "Energy system, a week": ("dispatch", (168,), (24,)),
     "Energy system, ten weeks": ("dispatch", (1680,), (48,)),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import moocore
 import numpy as np
+from common import SEEDS
 from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import ElementwiseProblem
@@ -151,7 +152,7 @@ def _figures(method: str, plan: Plan, seed: int, front: np.ndarray) -> list[floa
 
 
 def _varying_durations(quick: bool) -> str:
-    plans, seeds, front_size = ([QUICK_PLAN], [1], 10) if quick else (PLANS, [201, 202, 203], 1000)
+    plans, seeds, front_size = ([QUICK_PLAN], [1], 10) if quick else (PLANS, SEEDS, 1000)
     front = minimize(Simulator(median_seconds=0, seed=0), MOSQP(front_size), seed=0).F
 
     rows = []

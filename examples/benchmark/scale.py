@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pymoo.gradient.toolbox as anp
+from common import SEEDS
 from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
@@ -109,7 +110,7 @@ def peak_memory() -> float:
 def solve(case: Case) -> Outcome:
     problem, algorithm, before = case.problem(), case.algorithm(), peak_memory()
     start = time.perf_counter()
-    result = minimize(problem, algorithm, case.termination, seed=1)
+    result = minimize(problem, algorithm, case.termination, seed=SEEDS[0])
     seconds, peak = time.perf_counter() - start, peak_memory()
     distances = np.empty(0) if result.X is None else problem.distance(result.X)
     return Outcome(distances, result.algorithm.evaluator.n_eval, seconds, peak, peak - before)
