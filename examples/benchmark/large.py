@@ -98,9 +98,9 @@ def row(case: Case) -> list[str]:
         f"{error:.0e}",
         f"{result.algorithm.evaluator.n_eval:,}",
         f"{memory:.0f}",
-        f"{ours:.1f}",
-        f"{theirs:.1f}",
-        f"{ours / theirs:.1f}",
+        f"{ours:.2f}",
+        f"{theirs:.2f}",
+        f"{ours / theirs:.2f}",
     ]
 
 

@@ -25,6 +25,7 @@ from pymoo_mosqp import MOSQP
 
 TIME_LIMIT = 90  # seconds, so that one bad case cannot hold up the rest
 NEAR = 1e-5
+MAX_ACTIVE_SLACK = 1e-3
 TRACED = partial(MOSQP, gradient="autograd")
 
 
@@ -55,14 +56,27 @@ class Bowls(Problem):
             out["G"] = anp.dot(Z, self.normals.T) - 0.1
 
     def distance(self, X: np.ndarray) -> np.ndarray:
-        """The residual of the optimality conditions, which is at least z's distance to the Pareto set."""
-        distances = []
-        for z in X * self.stretch:
-            columns = np.vstack([z - self.centres, self.normals[self.normals @ z > 0.1 - 1e-6]]).T
-            is_objective = np.arange(columns.shape[1]) < self.n_obj
-            weights = nnls(np.vstack([columns, is_objective]), np.r_[np.zeros(self.n_var), 1])[0]
-            distances.append(np.linalg.norm(columns @ weights) / weights[: self.n_obj].sum())
-        return np.array(distances)
+        """How far each z lies from a point of the Pareto set: the optimum for the weights that fit z best."""
+        Z = X * self.stretch
+        optima = [self._nearest_feasible(self._weights_at(z) @ self.centres) for z in Z]
+        return np.linalg.norm(Z - optima, axis=1)
+
+    def _weights_at(self, z: np.ndarray) -> np.ndarray:
+        """The objectives' weights with the least residual of the optimality conditions."""
+        is_active = self.normals @ z > 0.1 - MAX_ACTIVE_SLACK
+        columns = np.vstack([z - self.centres, self.normals[is_active]]).T
+        is_objective = np.arange(columns.shape[1]) < self.n_obj
+        multipliers = nnls(np.vstack([columns, is_objective]), np.r_[np.zeros(self.n_var), 1])[0]
+        return multipliers[is_objective] / multipliers[is_objective].sum()
+
+    def _nearest_feasible(self, z: np.ndarray) -> np.ndarray:
+        """The shortest move that meets the constraints comes from the residual of its dual problem."""
+        if not self.n_ieq_constr:
+            return z
+        dual = np.vstack([-self.normals.T, self.normals @ z - 0.1])
+        last_axis = np.r_[np.zeros(self.n_var), 1]
+        residual = dual @ nnls(dual, last_axis)[0] - last_axis
+        return z - residual[:-1] / residual[-1]
 
 
 @dataclass(frozen=True)

@@ -226,6 +226,20 @@ def test_slsqp_loop_finds_the_front_and_counts_its_evaluations(benchmark_module)
     assert evaluations == len(seen)
 
 
+def test_the_bowls_nearest_feasible_point_is_a_projection(benchmark_module):
+    bowls = benchmark_module("scale").Bowls(n_var=2, n_constr=2)
+    bowls.normals = np.eye(2)
+    assert bowls._nearest_feasible(np.array([0.5, -1])) == pytest.approx([0.1, -1])
+
+
+def test_an_ordinary_models_error_is_what_slsqp_gains_in_both_objectives(benchmark_module):
+    """Both objectives of this design fall by 0.25 once its second variable is 0."""
+    model = benchmark_module("ordinary_models").Model
+    problem = model(lambda x: ([x @ x, (x - [1, 0]) @ (x - [1, 0])], []), 2, xl=-1.0, xu=2.0)
+    lead = benchmark_module("ordinary").lead_over(problem, np.array([0.5, 0.5]), span=np.full(2, 2.0))
+    assert lead == pytest.approx(0.125, abs=1e-6)
+
+
 def test_distance_to_the_bowls_pareto_set(benchmark_module):
     bowls = benchmark_module("scale").Bowls(n_var=2)
     middle, (dx, dy) = bowls.centres.mean(0), bowls.centres[1] - bowls.centres[0]

@@ -16,7 +16,7 @@ FIRST_SEED = 101  # apart from those of the table in the docs
 SEEDS, MANY_SEEDS = 6, 40
 NOISY = (
     "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES",
-    "Optimism", "Damping",
+    "Optimism", "Damping", "Continuation",
 )  # fmt: skip
 VOLUME, GAP, COST, CONVERGED = range(4)
 
@@ -37,7 +37,7 @@ LOSSES = {
     "Starts on a spline": ("Two groups", COST),
     "Small waves": ("Two groups", COST),
     "Borrowed Jacobians": ("Ball", COST),
-    "Continuation": ("Steep end", GAP),
+    "Continuation": ("ZDT3", GAP),
     "Isolated points": ("OSY", GAP),
     "Multistart": ("A well off the axes", VOLUME),
     "Starts without constraints": ("Power flow", VOLUME),
