@@ -1,4 +1,4 @@
-"""What the parts of the benchmark share: their seeds, and a pool for work that is not timed."""
+"""What the parts of the benchmark share: their seeds, and a pool with a process for each core."""
 
 from collections.abc import Callable, Iterable
 from multiprocessing import get_context

@@ -3,12 +3,13 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import product
 from multiprocessing.pool import Pool, ThreadPool
 from typing import Any, NamedTuple
 
 import moocore
 import numpy as np
-from common import SEEDS
+from common import SEEDS, in_parallel
 from page import Report, table
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import ElementwiseProblem
@@ -135,7 +136,7 @@ def _hypervolume(F: np.ndarray, front: np.ndarray) -> float:
     return moocore.hypervolume(scaled, ref=[REFERENCE_POINT] * 2)
 
 
-def _figures(method: str, plan: Plan, seed: int, front: np.ndarray) -> list[float]:
+def _figures(plan: Plan, method: str, seed: int, front: np.ndarray) -> list[float]:
     jobs, began, returned = _run(method, plan, seed)
     F = np.array([job.F for job in jobs])
     shares = np.array([_hypervolume(F[: i + 1], front) for i in range(len(F))]) / _hypervolume(front, front)
@@ -155,24 +156,25 @@ def _varying_durations(quick: bool) -> str:
     plans, seeds, front_size = ([QUICK_PLAN], [1], 10) if quick else (PLANS, SEEDS, 1000)
     front = minimize(Simulator(median_seconds=0, seed=0), MOSQP(front_size), seed=0).F
 
+    results = in_parallel(_figures, product(plans, METHODS, seeds, [front]))
+    medians = np.median(np.reshape(results, (-1, len(seeds), len(results[0]))), axis=1)
+
     rows = []
-    for plan in plans:
+    for (plan, method), figures in zip(product(plans, METHODS), medians):
         limit = "no limit" if plan.budget is None else f"{plan.budget} evaluations"
-        for method in METHODS:
-            figures = np.median([_figures(method, plan, seed, front) for seed in seeds], axis=0)
-            evaluations, seconds, busy, busy_before_end, good_at, share = figures
-            rows.append(
-                [
-                    f"{plan.workers} workers, {limit}",
-                    method,
-                    f"{evaluations:,.0f}",
-                    f"{seconds:.1f}",
-                    f"{busy:.0%}",
-                    f"{busy_before_end:.0%}",
-                    f"{good_at:.1f}" if np.isfinite(good_at) else "never",
-                    f"{share:.3f}",
-                ]
-            )
+        evaluations, seconds, busy, busy_before_end, good_at, share = figures
+        rows.append(
+            [
+                f"{plan.workers} workers, {limit}",
+                method,
+                f"{evaluations:,.0f}",
+                f"{seconds:.1f}",
+                f"{busy:.0%}",
+                f"{busy_before_end:.0%}",
+                f"{good_at:.1f}" if np.isfinite(good_at) else "never",
+                f"{share:.3f}",
+            ]
+        )
     header = ["Run", "Method", "Evaluations", "Seconds", "Busy", "Until the last start", "To 99%", "Share"]
     return table(header, rows)
 

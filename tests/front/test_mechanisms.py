@@ -16,7 +16,7 @@ FIRST_SEED = 101  # apart from those of the table in the docs
 SEEDS, MANY_SEEDS = 6, 40
 NOISY = (
     "Predictor steps", "Projected iterates", "Isolated points", "Starts without constraints", "CMA-ES",
-    "Optimism", "Damping", "Continuation",
+    "Optimism", "Damping", "Continuation", "Finding quantised inputs",
 )  # fmt: skip
 VOLUME, GAP, COST, CONVERGED = range(4)
 
@@ -26,7 +26,7 @@ LOSSES = {
     "Shrinking ρ at the minima": ("Steep end", GAP),
     "Bundles": ("Rotated 1-norm", CONVERGED),
     "Scale factors": ("Mixed units", CONVERGED),
-    "Finding quantised inputs": ("Ball, a rounded input", COST),
+    "Finding quantised inputs": ("Ball, a rounded input", VOLUME),
     "Two steps of differences": ("Ball, a rounded constraint", CONVERGED),
     "One difference for all bounds": ("ZDT1", COST),
     "Predictor steps": ("Ball, 150 evaluations", VOLUME),

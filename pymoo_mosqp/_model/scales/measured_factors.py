@@ -65,8 +65,8 @@ class CurvatureProbe:
         distances = np.minimum(steps, (shape.upper - shape.lower)[variables] / 2)[:, None]
         slope = self._largest_in_objectives(slopes, change_per_unit=distances)
         curvature = self._largest_in_objectives(curvatures, change_per_unit=distances**2)
-        for_shape = np.maximum(np.sqrt(curvature), slope / MAX_SCALED_SLOPE)
-        for_objectives = np.fmax(for_shape, self._least_excess(variables, slope, curvature)) * factors
+        for_objectives = np.maximum(np.sqrt(curvature), slope / MAX_SCALED_SLOPE) * factors
+        for_objectives = np.fmax(for_objectives, factors / self._max_factors(variables, slope, curvature))
 
         constraint_curvature = np.abs(curvatures[:, shape.n_obj :] @ self.multipliers)
         for_constraints = np.sqrt(constraint_curvature) * factors
@@ -76,14 +76,14 @@ class CurvatureProbe:
         excess = np.where(has_no_effect, 0, np.maximum(for_objectives, for_constraints))
         return np.where(np.isfinite(excess), excess, np.nan)
 
-    def _least_excess(self, variables: Integers, slope: Array, curvature: Array) -> Array:
-        """The excess of a factor of 1 that keeps a variable within its width, unless it barely matters.
+    def _max_factors(self, variables: Integers, slope: Array, curvature: Array) -> Array:
+        """The variables' widths, or more for those that barely matter.
 
-        One that is nearly linear here may bend sharply elsewhere on the front, as 1/x does.
+        A variable that is nearly linear here may bend sharply elsewhere on the front, as 1/x does.
         """
         widths = self.scaling.variables.ranges.widths[variables]
         effect = slope * widths + curvature * widths**2
-        return np.minimum(1, effect / MAX_WEAK_EFFECT) / widths
+        return widths / np.minimum(1, effect / MAX_WEAK_EFFECT)
 
     def _probe_steps(self, variables: Integers, factors: Array) -> Array:
         """Steps that fit on both sides if possible. A one-sided parabola would miss a pole behind a bound."""

@@ -7,7 +7,7 @@ import numpy as np
 from ..._base.table import Array, Mask
 
 # Times the error of the gradients: a variable that has moved by less learns little from that step.
-MIN_MOVE_FACTOR = 100
+MIN_MOVE_FACTOR = 3
 
 
 def updated_diagonals(H: Array, s: Array, Y: Array, gradient_error: Array, is_singular: Mask) -> Array:
