@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.budget import Budget
 from .._base.region import Region
-from .._base.table import empty_cells
+from .._base.table import Array, empty_cells
 from .._model.noise.solver_jumps import LINE_COST
 from .._model.requests import Points, Task
 from .._sqp.iterates import Members, Status
@@ -173,9 +173,12 @@ class FrontRun(FrontState):
 
     def _last_search(self, front: Front, work: Work) -> Task[FrontMembers]:
         self.is_built = True
-        if not self.explore or len(self.members):
+        if len(self.members):
             return front.no_members()
 
+        yield from self._check_chord_for_jumps(front, work)
+        if not self.explore:
+            return front.no_members()
         ends = self.targets.ends_of_pieces(front)
         return (yield from self.search.finish(front, work, ends))
 
@@ -184,11 +187,25 @@ class FrontRun(FrontState):
     def _look_for_solver_jumps(self, work: Work) -> Task[None]:
         """A member may falter at one of the many small jumps that an adaptive solver leaves."""
         falters = faltering(self.members, self.model.shape.n_var, is_calibrated=self.scales.is_calibrated)
-        if not (falters.any() and self.solver_jumps.is_worth_a_line(work.spent)):
+        if falters.any() and self.solver_jumps.is_worth_a_line(work.spent):
+            yield from self._search_lines(work, self.members.X[falters][0])
+
+    def _check_chord_for_jumps(self, front: Front, work: Work) -> Task[None]:
+        """At the `tol` of differences, members may all stop between jumps, so one line is searched anyway."""
+        is_due = not (self.solver_jumps.lines or self.model.is_exact) and len(front.refined) > 1
+        if not (is_due and work.budget.evaluations > MIN_LINES_LEFT * LINE_COST):
             return
 
+        start, end = self.archive.X[front.minima[[0, -1]]]
+        self.solver_jumps = yield from self.solver_jumps.after_segment(
+            self.model.scaling, start, end, self.scales.current
+        )
+        if self.solver_jumps.small_jumps:
+            yield from self._search_lines(work, start)
+
+    def _search_lines(self, work: Work, x: Array) -> Task[None]:
+        """Search for jumps near x and on chords of the front, until a verdict or a pause."""
         scaling = self.model.scaling
-        x = self.members.X[falters][0]
         pareto_set = self.archive.X[self.archive.efficient]
         while not self.solver_jumps.is_settled and work.budget.evaluations > MIN_LINES_LEFT * LINE_COST:
             self.solver_jumps = yield from self.solver_jumps.after_line(

@@ -299,6 +299,14 @@ def test_a_loose_ode_solver_is_noticed(rtol):
         assert not is_noticed(seed=1)
 
 
+def test_a_run_in_which_no_member_falters_still_searches_one_line_for_jumps():
+    def lines(problem):
+        return solve(problem, pop_size=10, explore=False).algorithm._run.solver_jumps.lines
+
+    assert lines(Formula(b)) == 1
+    assert lines(B()) == 0  # its gradients are exact
+
+
 @for_random_cases
 def test_the_walls_of_the_box_are_no_jumps(seed):
     """A line through the middle of a narrow box would meet many of them, at one place after another."""

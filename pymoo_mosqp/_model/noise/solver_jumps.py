@@ -92,12 +92,17 @@ class SolverJumps:
         A member has faltered at x. `front`, (k, n_var), holds the points of the front, and `scale`,
         (n_obj,), the objectives' scales.
         """
-        n_obj = len(scale)
         rng = np.random.default_rng([seed, 0, self.lines])
         start, end = self._next_line(scaling, x, front, rng)
+        return self.after_segment(scaling, start, end, scale)
+
+    def after_segment(self, scaling: Scaling, start: Array, end: Array, scale: Array) -> Task[SolverJumps]:
+        """The findings after the line between two points. The discrete values are those of the first."""
+        n_obj = len(scale)
+        move = np.where(scaling.shape.is_continuous, end - start, 0)
 
         def scaled_objectives(places: Array) -> Task[Array]:
-            X = start + places[:, None] * (end - start)
+            X = start + places[:, None] * move
             values = yield from values_at(scaling.shape.clip(X))
             return values[:, :n_obj] / scale
 
@@ -120,7 +125,7 @@ class SolverJumps:
         shape = scaling.shape
         if self._is_chord_next and len(front) > 1:
             start, end = front[rng.choice(len(front), 2, replace=False)]
-            return start, np.where(shape.is_continuous, end, start)
+            return start, end
 
         # Once a jump is known, a line through x might only find the same one again.
         centre = front[rng.integers(len(front))] if self.small_jumps and len(front) else x
