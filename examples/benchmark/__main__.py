@@ -1,4 +1,4 @@
-"""The project's benchmark. All parts take about two hours on two cores; keep the machine idle meanwhile.
+"""The project's benchmark. All parts take about an hour on two cores; keep the machine idle meanwhile.
 
 python examples/benchmark                  # all parts; prints Markdown tables
 python examples/benchmark scale parallel   # some parts

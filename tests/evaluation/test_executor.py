@@ -75,7 +75,7 @@ def stored_points(store):
 
 
 def assert_has_the_models_values(result):
-    np.testing.assert_array_equal(result.F, b(result.X))
+    np.testing.assert_allclose(result.F, b(result.X), rtol=1e-14)  # a batch may round unlike one point
     np.testing.assert_array_equal(result.opt.get("total"), result.X.sum(axis=1))
 
 
